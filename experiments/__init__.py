@@ -1,0 +1,1 @@
+"""Figures, studies and benchmarks. Run each with `python -m experiments.NAME`."""

@@ -1,0 +1,1 @@
+"""The engines that allocate a budget to a JAX simulator."""

@@ -1,0 +1,36 @@
+"""The initial stage: the same number of samples for every feasible cell."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxocba import statistics
+from jaxocba.arrays import fence
+from jaxocba.engines.table import transpose
+from jaxocba.problem import PyTree
+from jaxocba.sampling import Model
+from jaxocba.statistics import Moments
+from jaxocba.threefry import Words
+
+
+def initial_stage(
+    model: Model, scenarios: PyTree, streams: Words, feasible: Array | None, size: int
+) -> Moments:
+    """Moments [n, k] of the first `size` samples. Infeasible cells stay empty."""
+    n = len(streams[0])
+
+    def column(decision: Array) -> Moments:
+        pick = jnp.full(n, decision)
+        if feasible is not None:  # the simulator never sees a pair that is not feasible
+            pick = jnp.where(feasible[:, decision], pick, lax.argmax(feasible, 1, jnp.int32))
+
+        def add(_: Array, moments: Moments) -> Moments:
+            sample = model.draw(streams, scenarios, pick, moments.size)
+            return fence(statistics.add(moments, sample))
+
+        return lax.fori_loop(0, size, add, statistics.empty((n,)))
+
+    moments = transpose(lax.map(column, jnp.arange(model.width, dtype=jnp.int32)))
+    if feasible is None:
+        return moments
+    return jax.tree.map(lambda x: jnp.where(feasible, x, jnp.zeros_like(x)), moments)

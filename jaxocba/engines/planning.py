@@ -1,0 +1,78 @@
+"""Choose an engine and the sizes of its buffers. None of this changes a result."""
+
+from typing import NamedTuple
+
+from jaxocba.arrays import real
+from jaxocba.engines.level import Layout
+
+ENGINES = ("auto", "level", "sequential")
+
+_SMALL = 20_000  # sequential steps that take less time than compiling the level engine would add
+_LONGEST_BLOCK = 32
+_LOG_SAMPLES = 2**20
+
+
+class Hardware(NamedTuple):
+    """What suits one device."""
+
+    lanes: int  # scenarios to advance at once, over all runs
+    sequential_runs: int  # runs for the sequential engine to take at once
+    memory: int  # bytes that a batch of runs should stay under
+    cached: bool  # whether speed depends on fitting a cache
+
+
+CPU = Hardware(lanes=256, sequential_runs=64, memory=320 << 20, cached=True)
+ACCELERATOR = Hardware(lanes=1 << 16, sequential_runs=4096, memory=4 << 30, cached=False)
+
+
+def hardware(platform: str, capacity: float) -> Hardware:
+    """The sizes for a device of a JAX platform, with `capacity` bytes."""
+    kind = CPU if platform == "cpu" else ACCELERATOR
+    return kind._replace(memory=int(min(kind.memory, capacity / 4)))
+
+
+class Work(NamedTuple):
+    """One device's share of a job."""
+
+    scenarios: int
+    decisions: int
+    samples: int  # in each run, after the initial stage
+    runs: int
+
+
+def prefers_level(work: Work, device: Hardware) -> bool:
+    """Whether the level engine is the faster one."""
+    return work.samples * ceil_div(work.runs, device.sequential_runs) >= _SMALL
+
+
+def layout(work: Work, device: Hardware) -> Layout:
+    """The level engine's buffers for one run."""
+    n, k = work.scenarios, work.decisions
+    # A run's last long excursions keep one lane busy while its others draw samples in vain, so
+    # fill the device with runs first. Dealing costs n per round, which sets the least lanes.
+    least = max(min(n // 62, device.lanes), n // 256, 1)
+    lanes = max(least, min(device.lanes // work.runs, n // 8))
+    # Each scenario wastes about one and a half blocks.
+    steps = min(1 << max(work.samples // (16 * n), 4).bit_length() - 1, _LONGEST_BLOCK)
+    wanted = int(work.samples * (1.15 + 12 * lanes / n)) // steps + 2 * n
+    blocks = min(wanted, max(8 * n, _LOG_SAMPLES // max(steps, k)))
+    return Layout(lanes, steps, ceil_div(blocks, lanes), device.cached)
+
+
+def footprint(work: Work, buffers: Layout | None) -> int:
+    """Roughly how many bytes one run needs."""
+    words = 32 * work.scenarios * (work.decisions + 1)
+    if buffers is not None:
+        words += buffers.rounds * buffers.lanes * (4 * work.decisions + 2 * buffers.steps + 8)
+    return words * real().itemsize
+
+
+def batch(work: Work, buffers: Layout | None, device: Hardware) -> int:
+    """How many runs go under one `vmap`."""
+    fast = device.sequential_runs if buffers is None else device.lanes // buffers.lanes
+    return max(1, min(fast, device.memory // footprint(work, buffers), work.runs))
+
+
+def ceil_div(a: int, b: int) -> int:
+    """a / b, rounded up."""
+    return -(-a // b)

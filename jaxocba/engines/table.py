@@ -1,0 +1,137 @@
+"""The state of a run: every cell's moments, and what the policy makes of each scenario."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxocba import statistics
+from jaxocba.arrays import fence, integer, real, settle, take
+from jaxocba.engines.unroll import unrolled
+from jaxocba.policies.base import Context, Policy, describe
+from jaxocba.sampling import Model
+from jaxocba.statistics import Moments, Prior
+from jaxocba.threefry import Words
+
+
+class Setting(NamedTuple):
+    """What is fixed about each scenario while an engine runs. Every leaf has the leading axis n."""
+
+    values: Any  # what the simulator gets
+    streams: Words
+    feasible: Array | None  # [n, k]
+    weight: Array | None  # with mean 1
+    threshold: Array  # in the engines' sign
+    prior: Prior
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Task:
+    """All that an engine needs besides the state."""
+
+    model: Model
+    policy: Policy
+    setting: Setting
+
+    def only(self, scenarios: Array) -> "Task":
+        """The same task for some of its scenarios."""
+        return dataclasses.replace(self, setting=take(self.setting, scenarios))
+
+
+class Rows(NamedTuple):
+    """Some scenarios' samples, and what the policy makes of them."""
+
+    cells: Array  # [n, k, 4]: packed moments
+    terms: Any  # leaves [n, k]: the policy's description of each cell
+    above: Array | None  # [n, k]: kept only while verdicts are being recorded
+    rank: Array  # [n]: the score as an integer of the same order
+    pick: Array  # [n]
+
+
+def lowest_rank() -> int:
+    """The rank of a NaN score or a pick that is not feasible. One less marks an empty place."""
+    return jnp.iinfo(integer()).min + 1
+
+
+def pack(moments: Moments) -> Array:
+    """Moments [...] as integers [..., 4], so that one gather or scatter moves a whole cell."""
+    bits = (lax.bitcast_convert_type(x, integer()) for x in moments[1:])
+    return jnp.stack([moments.size.astype(integer()), *bits], axis=-1)
+
+
+def unpack(cells: Array) -> Moments:
+    """The inverse of `pack`."""
+    floats = (lax.bitcast_convert_type(cells[..., i], real()) for i in (1, 2, 3))
+    return Moments(cells[..., 0].astype(jnp.int32), *floats)
+
+
+def transpose(tree: Any) -> Any:
+    """Swap the scenario and decision axes."""
+    return jax.tree.map(jnp.transpose, tree)
+
+
+def describe_cells(task: Task, moments: Moments, verdicts: bool) -> tuple[Any, Array | None]:
+    """The terms and sides of one cell [n] in each scenario."""
+    cells = statistics.view(moments, task.setting.threshold, task.setting.prior, task.model.best)
+    terms = jax.vmap(lambda cell: describe(task.policy, cell))(cells)
+    return fence((terms, cells.above & (moments.size > 0) if verdicts else None))
+
+
+def choose(task: Task, terms: Any) -> tuple[Array, Array]:
+    """Ranks and picks [n] from terms [k, n]."""
+    feasible, weight = task.setting.feasible, task.setting.weight
+    k = task.model.width
+
+    def checked(terms: Any, feasible: Array | None, weight: Array | None) -> tuple[Array, Array]:
+        context = Context(
+            jnp.ones(k, bool) if feasible is None else feasible,
+            jnp.ones((), real()) if weight is None else weight,
+        )
+        score, pick = map(jnp.asarray, task.policy.choose(terms, context))
+        if score.shape != () or pick.shape != () or pick.dtype.kind not in "iu":
+            raise TypeError(
+                "a policy must return a scalar score and a scalar integer pick, not "
+                f"{jax.typeof(score)} and {jax.typeof(pick)}"
+            )
+        return settle(score.astype(real())), pick.astype(jnp.int32)
+
+    score, pick = fence(
+        jax.vmap(unrolled(checked, k), in_axes=-1)(terms, transpose(feasible), weight)
+    )
+    safe = jnp.clip(pick, 0, k - 1)
+    valid = (pick == safe) & ~jnp.isnan(score)
+    if feasible is not None:
+        valid &= jax.vmap(take)(feasible, safe)
+    # Sign and magnitude to two's complement: the integers sort as the floats do, and -0 is 0.
+    magnitude = lax.bitcast_convert_type(jnp.abs(score), integer())
+    rank = jnp.where(score < 0, -magnitude, magnitude)
+    return jnp.where(valid, rank, lowest_rank()), safe
+
+
+def assess(task: Task, moments: Moments, verdicts: bool = False) -> Rows:
+    """Score every scenario from its moments [n, k]."""
+    columns = fence(transpose(moments))
+    terms, above = jax.vmap(lambda column: describe_cells(task, column, verdicts))(columns)
+    return Rows(pack(moments), *transpose((terms, above)), *choose(task, terms))
+
+
+def any_above(task: Task, moments: Moments) -> Array:
+    """[n] whether any decision's mean is above the threshold, in the engines' sign."""
+    margins = statistics.margin(moments, task.setting.threshold[:, None])
+    return jnp.any(statistics.above(margins, task.model.best) & (moments.size > 0), axis=1)
+
+
+def broken(moments: Moments) -> Array:
+    """Which cells have had an output that is NaN, infinite, or too large to square."""
+    return ~(jnp.isfinite(moments.residual) & jnp.isfinite(moments.spread))
+
+
+class Allocation(NamedTuple):
+    """What an engine returns."""
+
+    moments: Moments  # [n, k]
+    above: Array  # [marks, n]: `any_above` when each mark was reached
+    discarded: Array  # []: samples computed and not used

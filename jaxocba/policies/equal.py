@@ -1,0 +1,26 @@
+"""Equal allocation, over cells or over scenarios."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxocba.arrays import smallest
+from jaxocba.policies.base import Context
+from jaxocba.statistics import Cells
+
+
+def equal_scenarios(samples: Array, context: Context) -> Array:
+    """The score that gives scenarios equal totals, or totals in proportion to their weights."""
+    return -jnp.sum(jnp.where(context.feasible, samples, 0)) / context.weight
+
+
+class Equal(NamedTuple):
+    """EA: sample the cell that has had the fewest samples."""
+
+    def describe(self, cell: Cells) -> Array:
+        return cell.samples
+
+    def choose(self, samples: Array, context: Context) -> tuple[Array, Array]:
+        fewest, pick = smallest(jnp.where(context.feasible, samples, jnp.inf))
+        return -fewest / context.weight, pick

@@ -1,0 +1,161 @@
+"""The question: a simulator, its scenarios and decisions, and a threshold."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, Literal, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+PyTree = Any
+Simulator = Callable[[Any, Any, Any], Any]
+
+_LEAVES = ("simulate", "scenarios", "decisions", "threshold", "feasible", "weights", "truth")
+
+
+@jax.tree_util.register_pytree_node_class
+@dataclasses.dataclass(frozen=True, eq=False)
+class Problem:
+    """How likely is it, over scenarios, that the best decision's mean exceeds a threshold?
+
+    A problem is a pytree: new values for its arrays compile nothing again.
+
+    Attributes:
+        simulate: `simulate(key, scenario, decision)` gives one noisy scalar. It may be a callable
+            pytree, such as `jax.tree_util.Partial`, whose leaves are then parameters.
+        scenarios: an array, or a pytree of arrays, with the leading axis n.
+        decisions: the same with the leading axis k.
+        threshold: the event is that the best mean is strictly greater than this.
+        best: whether the best decision has the largest mean ("max") or the smallest ("min").
+        feasible: an optional [n, k] mask of the decisions that each scenario has.
+        weights: optional [n] probabilities of the scenarios. They need not sum to 1.
+        truth: optional [n] true means of the best decisions, for measuring errors. No policy or
+            estimator sees it.
+    """
+
+    simulate: Simulator
+    scenarios: PyTree
+    decisions: PyTree
+    threshold: ArrayLike
+    best: Literal["max", "min"] = "max"
+    feasible: Any = None
+    _: dataclasses.KW_ONLY
+    weights: Any = None
+    truth: Any = None
+
+    def __post_init__(self) -> None:
+        if not callable(self.simulate):
+            raise TypeError(f"simulate must be callable, not {type(self.simulate).__name__}")
+        if self.best not in ("max", "min"):
+            raise ValueError(f"best must be 'max' or 'min', not {self.best!r}")
+        scenarios, n = _rows("scenarios", self.scenarios)
+        decisions, k = _rows("decisions", self.decisions)
+        vars(self).update(
+            scenarios=scenarios,
+            decisions=decisions,
+            threshold=_finite("threshold", self.threshold, ()),
+            feasible=None if self.feasible is None else _mask(self.feasible, (n, k)),
+            weights=None if self.weights is None else _weights(self.weights, n),
+            truth=None if self.truth is None else _finite("truth", self.truth, (n,)),
+        )
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The number of scenarios and of decisions."""
+        return len(jax.tree.leaves(self.scenarios)[0]), len(jax.tree.leaves(self.decisions)[0])
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some fields changed."""
+        return dataclasses.replace(self, **changes)
+
+    def tree_flatten(self) -> tuple[list[Any], tuple[str, Simulator | None]]:
+        children = [getattr(self, name) for name in _LEAVES]
+        function = None
+        if jax.tree_util.all_leaves([self.simulate]):
+            function, children[0] = self.simulate, None
+        return children, (self.best, function)
+
+    @classmethod
+    def tree_unflatten(cls, static: tuple[str, Simulator | None], children: list[Any]) -> Self:
+        problem = object.__new__(cls)  # JAX also rebuilds pytrees from leaves that are no arrays
+        vars(problem).update(zip(_LEAVES, children, strict=True), best=static[0])
+        if static[1] is not None:
+            vars(problem).update(simulate=static[1])
+        return problem
+
+
+def is_traced(tree: PyTree) -> bool:
+    """Whether any value in `tree` is unknown until a surrounding `jit` or `vmap` runs."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def _array(value: Any) -> Any:
+    if isinstance(value, jax.Array):
+        return value
+    return jnp.asarray(value) if is_traced(value) else np.asarray(value)
+
+
+def _is_column(node: Any) -> bool:
+    """Lists of plain values are arrays. Tuples, and lists of arrays, are pytrees."""
+    if not isinstance(node, list | range):
+        return False
+    return all(np.isscalar(item) or _is_column(item) for item in node)
+
+
+def _rows(name: str, tree: PyTree) -> tuple[PyTree, int]:
+    tree = jax.tree.map(_array, tree, is_leaf=_is_column)
+    lengths = {}
+    for path, leaf in jax.tree.leaves_with_path(tree):
+        where = name + jax.tree_util.keystr(path)
+        if leaf.ndim == 0:
+            raise ValueError(
+                f"{where} is a single value, but needs a leading axis with one entry for each of "
+                f"the {name}: pass an array, a list of numbers or a dict of those"
+            )
+        lengths[where] = len(leaf)
+    if len(set(lengths.values())) > 1:
+        found = ", ".join(f"{where} has {length}" for where, length in lengths.items())
+        raise ValueError(f"the leading axes of {name} differ: {found}")
+    if not any(lengths.values()):
+        raise ValueError(f"{name} is empty")
+    return tree, next(iter(lengths.values()))
+
+
+def _finite(name: str, value: Any, shape: tuple[int, ...]) -> Any:
+    array = _array(value)
+    if array.dtype.kind not in "biuf":
+        raise TypeError(f"{name} must be numeric, not {value!r:.80}")
+    if array.shape != shape:
+        raise ValueError(f"{name} must have the shape {shape}, not {array.shape}")
+    if is_traced(array):
+        return array
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name} must be finite")
+    return np.asarray(array, float)
+
+
+def _weights(value: Any, n: int) -> Any:
+    weights = _finite("weights", value, (n,))
+    if not is_traced(weights):
+        if (weights < 0).any():
+            raise ValueError(f"scenario {np.argmin(weights)} has a negative weight")
+        if not weights.any():
+            raise ValueError("weights are all 0")
+    return weights
+
+
+def _mask(value: Any, shape: tuple[int, int]) -> Any:
+    mask = _array(value)
+    if mask.shape != shape:
+        raise ValueError(
+            f"feasible must have the shape (scenarios, decisions) = {shape}, not {mask.shape}"
+        )
+    if not is_traced(mask):
+        mask = np.asarray(mask)
+        if not np.isin(mask, (0, 1)).all():
+            raise ValueError("feasible must hold only True and False")
+        if not mask.any(axis=1).all():
+            raise ValueError(f"scenario {np.argmin(mask.any(axis=1))} has no feasible decision")
+    return mask.astype(bool)

@@ -1,0 +1,38 @@
+"""The paper's benchmark function (equation 20)."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxocba.problem import Problem
+
+
+class Benchmark(NamedTuple):
+    """The scenario's level, less the decision's shortfall, plus uniform noise."""
+
+    noise: ArrayLike
+
+    def __call__(self, key: Array, level: Array, shortfall: Array) -> Array:
+        return level - shortfall + self.noise * (jax.random.uniform(key) - 0.5)
+
+
+def benchmark(
+    noise: ArrayLike = 1.0,
+    threshold: ArrayLike = 0.54,
+    *,
+    scenarios: int = 500,
+    decisions: int = 20,
+    low: ArrayLike = 0.45,
+    high: ArrayLike = 0.55,
+    spacing: ArrayLike = 0.2,
+) -> Problem:
+    """Best means evenly spread over (low, high], and each decision `spacing` worse than the last."""
+    levels = low + (high - low) * np.arange(1, scenarios + 1) / scenarios
+    if isinstance(levels, np.ndarray):
+        levels = levels.round(12)  # one level is exactly 0.54, and must not exceed that threshold
+    return Problem(
+        Benchmark(noise), levels, spacing * np.arange(decisions), threshold, truth=levels
+    )

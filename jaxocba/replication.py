@@ -1,0 +1,218 @@
+"""`replicate` and `compare`: many independent runs under `vmap`, on every device."""
+
+import functools
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from tqdm.auto import tqdm
+
+from jaxocba import request
+from jaxocba.arrays import real
+from jaxocba.devices import Devices, chosen, fetch, spread
+from jaxocba.engines import driver, planning
+from jaxocba.engines.driver import Order, Plan
+from jaxocba.engines.planning import Work, ceil_div
+from jaxocba.engines.shards import AXIS
+from jaxocba.estimation import conclude
+from jaxocba.policies import PAPER, Policy, PolicyLike, resolve
+from jaxocba.problem import Problem, is_traced
+from jaxocba.request import Record
+from jaxocba.result import share, verdicts
+from jaxocba.status import raise_for
+from jaxocba.study import Study
+
+_SAMPLES_PER_CALL = 2e8  # on each device: progress and Ctrl-C are served between compiled calls
+
+
+def replicate(
+    problem: Problem,
+    *,
+    key: Array,
+    budget: int,
+    replications: int | range,
+    policy: PolicyLike = "ocba-2s",
+    initial: int = 10,
+    variance: str = "shrunk",
+    record: Record = 1,
+    engine: str = "auto",
+    devices: Sequence[Any] | None = None,
+    progress: bool = False,
+) -> Study:
+    """Run `estimate` many times on independent samples.
+
+    Args:
+        replications: how many, or a range of their numbers, to do a long study in parts.
+        record: the budgets at which to note the estimates, or how many evenly spaced ones.
+        devices: JAX devices to share the replications. The default is all of them.
+        progress: whether to show a progress bar.
+
+    The other arguments are those of `estimate`.
+    """
+    return compare(
+        problem,
+        key=key,
+        budget=budget,
+        replications=replications,
+        policies={"": policy},
+        initial=initial,
+        variance=variance,
+        record=record,
+        engine=engine,
+        devices=devices,
+        progress=progress,
+    )[""]
+
+
+def compare(
+    problem: Problem,
+    *,
+    key: Array,
+    budget: int,
+    replications: int | range,
+    policies: Sequence[str] | Mapping[str, PolicyLike] = PAPER,
+    initial: int = 10,
+    variance: str = "shrunk",
+    record: Record = 1,
+    engine: str = "auto",
+    devices: Sequence[Any] | None = None,
+    progress: bool = False,
+) -> dict[str, Study]:
+    """`replicate` for several policies, on the same samples, in one compiled function.
+
+    Args:
+        policies: their names, or a mapping from labels to policies. The default is the paper's six.
+
+    The other arguments are those of `replicate`.
+    """
+    marks = request.budgets(problem, budget, initial, record)
+    numbers, rules = _numbers(replications), _rules(policies)
+    inputs = request.order(problem, key, marks, variance), tuple(rules.values())
+    traced = is_traced(inputs)
+    team = chosen(devices) if devices is not None else () if traced else tuple(jax.devices())
+    count, device = len(team) or 1, (team or jax.local_devices())[0]
+    (n, k), samples = problem.shape, int(marks[-1]) - request.initial_cost(problem, initial)
+    request.fits(2 * len(rules) * len(numbers) * (n + 16 * len(marks) + 16), device)
+    work = Work(n, k, samples, ceil_div(len(numbers), count))
+    plan, hardware = request.plan(problem, initial, engine, work, device)
+    per_call = work.runs if traced else int(_SAMPLES_PER_CALL // (int(marks[-1]) * len(rules)))
+    shape = _call_shape(work.runs, planning.batch(work, plan.layout, hardware), per_call)
+    stride = count * shape[0] * shape[1]
+    inputs = inputs if traced else fetch(inputs)
+
+    parts = []
+    with tqdm(total=len(numbers), unit=" replications", disable=not progress, leave=False) as bar:
+        for done in range(0, len(numbers), stride):
+            due = numbers[done : done + stride]
+            runs = _experiment(plan, team or None, shape, *inputs, np.uint32([due[0], due[-1]]))
+            traced = is_traced(runs)
+            runs = jax.tree.map(lambda x, used=len(due): x[:used], runs if traced else fetch(runs))
+            for run in () if traced else runs:
+                raise_for(run.status, run.fault, due)
+            parts.append(runs)
+            bar.update(len(due))
+    whole = jax.tree.map(lambda *x: jnp.asarray((jnp if traced else np).concatenate(x)), *parts)
+    truth = None if problem.truth is None else _true_probability(inputs[0].problem)
+    common = {
+        "replications": jnp.arange(numbers.start, numbers.stop),
+        "budgets": jnp.asarray(marks),
+    }
+    return {
+        name: Study(truth=truth, **common, **runs._asdict())
+        for name, runs in zip(rules, whole, strict=True)
+    }
+
+
+class _Runs(NamedTuple):
+    path: Array
+    exceeds: Array
+    misclassified: Array | None
+    discarded: Array
+    status: Array
+    fault: Array
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def _experiment(
+    plan: Plan,
+    team: Devices | None,
+    shape: tuple[int, int],
+    order: Order,
+    policies: tuple[Policy, ...],
+    span: Array,
+) -> tuple[_Runs, ...]:
+    """Replications span[0] to span[1], in `shape` = (batches, runs) on each device."""
+
+    def one(order: Order, policies: tuple[Policy, ...], replication: Array) -> tuple[_Runs, ...]:
+        start, runs = driver.begin(order, plan, replication), []
+        for policy in policies:
+            result, above = conclude(order, plan, start, policy)
+            wrong = None
+            if order.problem.truth is not None:
+                wrong = share(
+                    order.problem, verdicts(order.problem, above) != _true(order.problem)[None]
+                )
+            runs.append(
+                _Runs(
+                    result.path,
+                    result.exceeds,
+                    wrong,
+                    result.discarded,
+                    result.status,
+                    result.fault,
+                )
+            )
+        return tuple(runs)
+
+    def local(order: Order, policies: tuple[Policy, ...], span: Array) -> tuple[_Runs, ...]:
+        offsets = jnp.arange(shape[0] * shape[1], dtype=jnp.uint32).reshape(shape)
+        if team is not None:
+            offsets += lax.axis_index(AXIS).astype(jnp.uint32) * offsets.size
+        numbers = jnp.minimum(span[0] + offsets, span[1])  # spare places repeat the last one
+        runs = lax.map(jax.vmap(functools.partial(one, order, policies)), numbers)
+        return jax.tree.map(lambda x: lax.collapse(x, 0, 2), runs)
+
+    return spread(local, team, split=True)(order, policies, span)
+
+
+def _true(problem: Problem) -> Array:
+    return jnp.asarray(problem.truth, real()) > jnp.asarray(problem.threshold, real())
+
+
+@jax.jit
+def _true_probability(problem: Problem) -> Array:
+    return share(problem, _true(problem))
+
+
+def _call_shape(runs: int, batch: int, per_call: int) -> tuple[int, int]:
+    """Batches in one compiled call and runs in one batch, with few places to spare."""
+    batches = ceil_div(runs, batch)
+    calls = ceil_div(batches, max(per_call // batch, 1))
+    batches = ceil_div(batches, calls)
+    return batches, ceil_div(runs, calls * batches)
+
+
+def _numbers(replications: int | range) -> range:
+    if not isinstance(replications, range):
+        return range(request.whole_number("replications", replications, 1))
+    if (
+        replications.step != 1
+        or not 0 <= replications.start < replications.stop <= request.LARGEST_COUNT
+    ):
+        raise ValueError(f"replications must be consecutive numbers from 0 up, not {replications}")
+    return replications
+
+
+def _rules(policies: Sequence[str] | Mapping[str, PolicyLike]) -> dict[str, Policy]:
+    if not isinstance(policies, Mapping):
+        if isinstance(policies, str) or not all(isinstance(name, str) for name in policies):
+            raise TypeError(
+                "policies must be a list of names, or a mapping from labels to policies"
+            )
+        policies = {name: name for name in policies}
+    if not policies:
+        raise ValueError("policies is empty")
+    return {name: resolve(policy) for name, policy in policies.items()}

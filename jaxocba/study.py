@@ -1,0 +1,104 @@
+"""The outcome of many independent runs, and their errors."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxocba.status import raise_for
+
+
+class Measure(NamedTuple):
+    """An average over replications at each recorded budget, and its standard error."""
+
+    value: np.ndarray
+    standard_error: np.ndarray
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Errors:
+    """How far a study's estimates are from the truth.
+
+    Signed errors cancel, over replications and over scenarios, so look at all four.
+    """
+
+    bias: Measure
+    mae: Measure
+    rmse: Measure
+    misclassified: Measure
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
+class Study:
+    """What `replicate` returns: a pytree of arrays.
+
+    Attributes:
+        replications: [replications] their numbers, by which `estimate` replays one.
+        budgets: [records] the budgets at which estimates were recorded.
+        path: [replications, records] the estimates at those budgets.
+        exceeds: [replications, n] the final verdicts.
+        truth: [] the true probability, or None if the problem has no `truth`.
+        misclassified: [replications, records] the share of wrong verdicts, or None likewise.
+        discarded, status, fault: as in `Result`, for each replication.
+    """
+
+    replications: Array
+    budgets: Array
+    path: Array
+    exceeds: Array
+    truth: Array | None
+    misclassified: Array | None
+    discarded: Array
+    status: Array
+    fault: Array
+
+    @property
+    def probability(self) -> Array:
+        """[replications] the final estimates."""
+        return self.path[..., -1]
+
+    def raise_for_status(self) -> None:
+        """Raise `SimulationError` unless every status is OK. Call it on studies made under `jit`."""
+        raise_for(self.status, self.fault, self.replications)
+
+    def errors(self) -> Errors:
+        """Signed bias, mean absolute error, RMSE and misclassified share along the budget."""
+        if self.truth is None:
+            raise ValueError("errors need the true means: build the problem with `truth=`")
+        error = np.asarray(self.path, float) - np.asarray(self.truth, float)[..., None, None]
+        mse = _average(error**2)
+        rmse = np.sqrt(mse.value)
+        return Errors(
+            bias=_average(error),
+            mae=_average(np.abs(error)),
+            rmse=Measure(rmse, mse.standard_error / (2 * np.where(rmse > 0, rmse, 1))),
+            misclassified=_average(np.asarray(self.misclassified, float)),
+        )
+
+
+def _average(x: np.ndarray) -> Measure:
+    """Over the replications of [..., replications, records]."""
+    mean, count = x.mean(axis=-2), x.shape[-2]
+    if count == 1:
+        return Measure(mean, np.full_like(mean, np.nan))
+    return Measure(mean, x.std(axis=-2, ddof=1) / np.sqrt(count))
+
+
+def speed_up(study: Study, rival: Study) -> float:
+    """How many times more samples `rival` spent than `study` needs to match its final error.
+
+    The error is the mean absolute one, and samples are counted from the first recorded budget. The
+    answer is NaN if `study` never matches it, and infinite if it does so from the start.
+    """
+    spent = np.asarray(study.budgets, float) - float(study.budgets[0])
+    curve, goal = study.errors().mae.value, rival.errors().mae.value[-1]
+    if curve[-1] > goal:
+        return np.nan
+    if curve.max() <= goal:
+        return np.inf
+    last = np.flatnonzero(curve > goal)[-1]  # from here on it stays below
+    needed = np.interp(goal, curve[[last + 1, last]], spent[[last + 1, last]])
+    return float((rival.budgets[-1] - rival.budgets[0]) / needed)
