@@ -40,8 +40,7 @@ def settle(x: Array) -> Array:
 
 def largest(x: Array) -> tuple[Array, Array]:
     """The largest value of a vector and its index. Ties go to the lowest index."""
-    x = settle(x)
-    index = lax.argmax(x, 0, jnp.int32)
+    index = lax.argmax(settle(x), 0, jnp.int32)
     return lax.dynamic_index_in_dim(x, index, keepdims=False, allow_negative_indices=False), index
 
 

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Mapping, Sequence
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import jax
@@ -11,7 +12,6 @@ from jax import Array, lax
 from tqdm.auto import tqdm
 
 from jaxocba import request
-from jaxocba.arrays import real
 from jaxocba.devices import Devices, chosen, fetch, spread
 from jaxocba.engines import driver, planning
 from jaxocba.engines.driver import Order, Plan
@@ -21,7 +21,7 @@ from jaxocba.estimation import conclude
 from jaxocba.policies import PAPER, Policy, PolicyLike, resolve
 from jaxocba.problem import Problem, is_traced
 from jaxocba.request import Record
-from jaxocba.result import share, verdicts
+from jaxocba.result import share, true_probability, true_verdicts, verdicts
 from jaxocba.status import raise_for
 from jaxocba.study import Study
 
@@ -109,13 +109,13 @@ def compare(
             due = numbers[done : done + stride]
             runs = _experiment(plan, team or None, shape, *inputs, np.uint32([due[0], due[-1]]))
             traced = is_traced(runs)
-            runs = jax.tree.map(lambda x, used=len(due): x[:used], runs if traced else fetch(runs))
+            runs = jax.tree.map(itemgetter(slice(len(due))), runs if traced else fetch(runs))
             for run in () if traced else runs:
                 raise_for(run.status, run.fault, due)
             parts.append(runs)
             bar.update(len(due))
     whole = jax.tree.map(lambda *x: jnp.asarray((jnp if traced else np).concatenate(x)), *parts)
-    truth = None if problem.truth is None else _true_probability(inputs[0].problem)
+    truth = None if problem.truth is None else true_probability(inputs[0].problem)
     common = {
         "replications": jnp.arange(numbers.start, numbers.stop),
         "budgets": jnp.asarray(marks),
@@ -153,7 +153,8 @@ def _experiment(
             wrong = None
             if order.problem.truth is not None:
                 wrong = share(
-                    order.problem, verdicts(order.problem, above) != _true(order.problem)[None]
+                    order.problem,
+                    verdicts(order.problem, above) != true_verdicts(order.problem)[None],
                 )
             runs.append(
                 _Runs(
@@ -176,15 +177,6 @@ def _experiment(
         return jax.tree.map(lambda x: lax.collapse(x, 0, 2), runs)
 
     return spread(local, team, split=True)(order, policies, span)
-
-
-def _true(problem: Problem) -> Array:
-    return jnp.asarray(problem.truth, real()) > jnp.asarray(problem.threshold, real())
-
-
-@jax.jit
-def _true_probability(problem: Problem) -> Array:
-    return share(problem, _true(problem))
 
 
 def _call_shape(runs: int, batch: int, per_call: int) -> tuple[int, int]:

@@ -55,20 +55,28 @@ class Result:
 def share(problem: Problem, marked: Array) -> Array:
     """The probability of the scenarios marked in [..., n]."""
     if problem.weights is None:
-        counts = marked.sum(axis=-1, dtype=jnp.int32).astype(real())
-        # The barrier keeps XLA from multiplying by 1 / n, which would miss 50 / 500 = 0.1.
-        return counts / jax.lax.optimization_barrier(jnp.full_like(counts, marked.shape[-1]))
-    weights = jnp.asarray(problem.weights).astype(real())
-    return jnp.minimum(
-        total(jnp.moveaxis(jnp.where(marked, jnp.broadcast_to(weights, marked.shape), 0), -1, 0))
-        / total(weights),
-        1,
-    )
+        part, whole = marked.sum(axis=-1, dtype=jnp.int32).astype(real()), marked.shape[-1]
+    else:
+        weights = jnp.broadcast_to(jnp.asarray(problem.weights, real()), marked.shape)
+        part, whole = total(jnp.where(marked, weights, 0).T).T, total(weights.T).T
+    # XLA would multiply by the reciprocal of a shared divisor, and miss 50 / 500 = 0.1.
+    return part / jnp.maximum(part, whole)
 
 
 def verdicts(problem: Problem, above: Array) -> Array:
     """Whether scenarios exceed the threshold, given whether a decision is on the winning side."""
     return above if problem.best == "max" else ~above
+
+
+def true_verdicts(problem: Problem) -> Array:
+    """[n] which scenarios exceed the threshold, for a problem that has its `truth`."""
+    return jnp.asarray(problem.truth, real()) > jnp.asarray(problem.threshold, real())
+
+
+@jax.jit
+def true_probability(problem: Problem) -> Array:
+    """P*, for a problem that has its `truth`."""
+    return share(problem, true_verdicts(problem))
 
 
 def summarise(

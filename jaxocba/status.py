@@ -47,7 +47,7 @@ _MESSAGES = {
     "feasible, in scenario {0}",
     Status.BUDGET_TOO_SMALL: "the budget is below the initial stage",
     Status.NO_FEASIBLE_DECISION: "scenario {0} has no feasible decision",
-    Status.INVALID_INPUT: "the threshold must be finite, and weights finite, at least 0 and not all 0",
+    Status.INVALID_INPUT: "the threshold is not finite, or the weights are no probabilities",
 }
 
 

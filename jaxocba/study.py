@@ -61,7 +61,7 @@ class Study:
         return self.path[..., -1]
 
     def raise_for_status(self) -> None:
-        """Raise `SimulationError` unless every status is OK. Call it on studies made under `jit`."""
+        """Raise `SimulationError` unless every status is OK. Call it after `jit`."""
         raise_for(self.status, self.fault, self.replications)
 
     def errors(self) -> Errors:
@@ -85,20 +85,3 @@ def _average(x: np.ndarray) -> Measure:
     if count == 1:
         return Measure(mean, np.full_like(mean, np.nan))
     return Measure(mean, x.std(axis=-2, ddof=1) / np.sqrt(count))
-
-
-def speed_up(study: Study, rival: Study) -> float:
-    """How many times more samples `rival` spent than `study` needs to match its final error.
-
-    The error is the mean absolute one, and samples are counted from the first recorded budget. The
-    answer is NaN if `study` never matches it, and infinite if it does so from the start.
-    """
-    spent = np.asarray(study.budgets, float) - float(study.budgets[0])
-    curve, goal = study.errors().mae.value, rival.errors().mae.value[-1]
-    if curve[-1] > goal:
-        return np.nan
-    if curve.max() <= goal:
-        return np.inf
-    last = np.flatnonzero(curve > goal)[-1]  # from here on it stays below
-    needed = np.interp(goal, curve[[last + 1, last]], spent[[last + 1, last]])
-    return float((rival.budgets[-1] - rival.budgets[0]) / needed)

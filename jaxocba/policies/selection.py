@@ -48,6 +48,7 @@ def ocba_step(cells: Entrant, field: Standing) -> Array:
     closeness = jnp.where(rivals & (cells.variance > 0), 1 / gap2, 0)
     need, rival = largest(jnp.where(rivals, cells.error2 * closeness, -1))
     pressure = jnp.sum(cells.variance * closeness * closeness)  # the sum of w_j^2 / s_j^2
+    need = settle(need)
     leader_need = settle(jnp.sqrt(cells.variance[leader] * pressure) / cells.samples[leader])
     # A noisy rival tied with the leader has an infinite weight, and goes first.
     first = (leader_need == need) & (leader < rival) & (need < jnp.inf)

@@ -29,7 +29,11 @@ def benchmark(
     high: ArrayLike = 0.55,
     spacing: ArrayLike = 0.2,
 ) -> Problem:
-    """Best means evenly spread over (low, high], and each decision `spacing` worse than the last."""
+    """Best means evenly spread over (low, high], and each decision `spacing` below the last.
+
+    `noise` is the width of the uniform noise. The paper uses 1 and 5, with the thresholds 0.46 and
+    0.54, for which the true probabilities are 0.9 and 0.1.
+    """
     levels = low + (high - low) * np.arange(1, scenarios + 1) / scenarios
     if isinstance(levels, np.ndarray):
         levels = levels.round(12)  # one level is exactly 0.54, and must not exceed that threshold

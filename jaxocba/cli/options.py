@@ -1,0 +1,85 @@
+"""The options that the subcommands share."""
+
+import argparse
+import json
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+
+from jaxocba import problems
+from jaxocba.devices import use_all_cores
+from jaxocba.engines.planning import ENGINES
+from jaxocba.problem import Problem
+from jaxocba.request import initial_cost, one_of
+from jaxocba.statistics import PRIOR_WEIGHTS
+
+
+class BuiltIn(NamedTuple):
+    make: Callable[..., Problem]
+    extra: int  # the paper's budget, which it counts after the initial stage
+
+
+BUILT_IN = {
+    "benchmark": BuiltIn(problems.benchmark, 300_000),
+    "benchmark-noisy": BuiltIn(lambda: problems.benchmark(noise=5.0), 300_000),
+    "put": BuiltIn(problems.put, 250_000),
+    "hospital": BuiltIn(problems.hospital, 307_200),
+}
+
+
+def add_shared(parser: argparse.ArgumentParser) -> None:
+    """Add the options of every run."""
+    add = parser.add_argument
+    add("--threshold", type=float, help="the event is that the best mean exceeds this")
+    add("--budget", type=int, help="samples, the initial stage included (built-in: the paper's)")
+    add("--initial", type=int, default=10, help="first samples for each cell (default 10)")
+    add("--variance", choices=PRIOR_WEIGHTS, default="shrunk", help="(default shrunk)")
+    add("--seed", type=int, default=0, help="(default 0)")
+    add("--engine", choices=ENGINES, default="auto", help="changes the speed, not the result")
+    add("--json", action="store_true", help="print the result as JSON")
+    group = parser.add_argument_group("several machines: run the same command on each")
+    group.add_argument("--coordinator", metavar="HOST:PORT", help="where process 0 listens")
+    group.add_argument("--processes", type=int, help="how many there are")
+    group.add_argument("--process-id", type=int, help="which one this is, from 0")
+
+
+def start(args: argparse.Namespace) -> None:
+    """Set JAX up to use every core, and to join the other machines if there are any."""
+    use_all_cores()
+    cluster = args.coordinator, args.processes, args.process_id
+    if cluster.count(None) == 3:
+        return
+    if None in cluster or not 0 <= args.process_id < args.processes:
+        raise ValueError("give --coordinator, --processes and a --process-id below it together")
+    jax.distributed.initialize(
+        *cluster, cluster_detection_method="deactivate", coordinator_bind_address=args.coordinator
+    )
+
+
+def built_in(args: argparse.Namespace, **options: Any) -> tuple[Problem, int]:
+    """The named problem and its budget."""
+    entry = BUILT_IN[one_of("problem", args.name, BUILT_IN)]
+    problem = entry.make(**options)
+    if args.threshold is not None:
+        problem = problem.replace(threshold=args.threshold)
+    usual = initial_cost(problem, args.initial) + entry.extra
+    return problem, usual if args.budget is None else args.budget
+
+
+def settings(args: argparse.Namespace) -> dict[str, Any]:
+    """The arguments that `estimate` and `compare` share."""
+    if not 0 <= args.seed < 2**32:
+        raise ValueError(f"--seed must be from 0 to {2**32 - 1}, not {args.seed}")
+    names = ("initial", "variance", "engine")
+    return {"key": jax.random.key(args.seed), **{name: getattr(args, name) for name in names}}
+
+
+def show(args: argparse.Namespace, data: Any, text: str) -> None:
+    """Print a result, from the first process only."""
+    if jax.process_index() == 0:
+        plain = jax.tree.map(
+            lambda x: None if isinstance(x, float) and not math.isfinite(x) else x, data
+        )
+        print(json.dumps(plain, indent=2) if args.json else text)

@@ -1,0 +1,73 @@
+"""Tables that compare policies, and how to print and save them."""
+
+import csv
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxocba.study import Study
+
+Row = dict[str, Any]
+MEASURES = ("bias", "mae", "rmse", "misclassified")
+
+
+def speed_up(study: Study, rival: Study, measure: str = "mae") -> float:
+    """How many times more samples `rival` spent than `study` needs to match its final error.
+
+    Samples count from the first recorded budget. The answer is NaN if `study` ends with the larger
+    error, and infinite if it never had one.
+    """
+    curve, goal = (np.abs(getattr(s.errors(), measure).value) for s in (study, rival))
+    spent = np.asarray(study.budgets - study.budgets[0], float)
+    if curve[-1] > goal[-1] or len(curve) == 1:
+        return np.nan
+    if curve.max() <= goal[-1]:
+        return np.inf
+    last = np.flatnonzero(curve > goal[-1])[-1]  # from here on it stays below
+    needed = np.interp(goal[-1], curve[[last + 1, last]], spent[[last + 1, last]])
+    return float((rival.budgets[-1] - rival.budgets[0]) / needed)
+
+
+def comparison(studies: Mapping[str, Study], baseline: str = "ocba-2s") -> list[Row]:
+    """A row for each policy: its final errors, and the speed-up of `baseline` over it."""
+    rows = []
+    for name, study in studies.items():
+        row: Row = {"policy": name, "replications": len(study.path)}
+        for measure in MEASURES:
+            value, error = getattr(study.errors(), measure)
+            row |= {measure: float(value[-1]), f"{measure}_se": float(error[-1])}
+        if baseline in studies:
+            for measure in ("bias", "mae", "misclassified"):
+                factor = 1.0 if name == baseline else speed_up(studies[baseline], study, measure)
+                row[f"speed_up_{measure}"] = factor
+        rows.append(row)
+    return rows
+
+
+def text(rows: Sequence[Row]) -> str:
+    """Rows as aligned text. A column `x_se` is shown beside `x`."""
+
+    def cell(row: Row, name: str) -> str:
+        value = row[name]
+        if not isinstance(value, float):
+            return str(value)
+        if f"{name}_se" in row:
+            return f"{value:.4f} +- {row[f'{name}_se']:.4f}"
+        return "-" if np.isnan(value) else f"{value:.4g}"
+
+    names = [name for name in rows[0] if not name.endswith("_se")]
+    lines = [names, *([cell(row, name) for name in names] for row in rows)]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
+
+
+def save(rows: Sequence[Row], path: Path) -> None:
+    """Write rows of measurements as CSV, to six significant digits."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with path.open("w", newline="", encoding="utf-8") as file:
+        writer = csv.DictWriter(file, rows[0], lineterminator="\n")
+        writer.writeheader()
+        for row in rows:
+            writer.writerow({k: f"{v:.6g}" if isinstance(v, float) else v for k, v in row.items()})

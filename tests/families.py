@@ -1,0 +1,71 @@
+"""Small problems of one shape and structure, so that they share their compilations."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxocba as jo
+
+KEY = jax.random.key(0)
+N, K = 13, 4
+KINDS = ("plain", "ragged", "tied", "discrete", "weighted", "degenerate")
+
+
+class Gaussian(NamedTuple):
+    discrete: bool = False
+
+    def __call__(self, key, scenario, decision):
+        y = scenario["mean"][decision] + scenario["sd"][decision] * jax.random.normal(key)
+        return jnp.where(self.discrete, jnp.round(y), y)
+
+
+def gaussian(means, sd=1.0, threshold=0.0, discrete=False, **options):
+    means = np.asarray(means, float)
+    scenarios = {"mean": means, "sd": np.broadcast_to(np.asarray(sd, float), means.shape)}
+    decisions = np.arange(means.shape[1])
+    return jo.Problem(Gaussian(discrete), scenarios, decisions, threshold, **options)
+
+
+def random_problem(kind, seed, best="max"):
+    rng = np.random.default_rng([seed, KINDS.index(kind)])
+    means, sd = rng.normal(-0.3, 0.8, (N, K)), rng.uniform(0.3, 2, (N, K))
+    feasible, weights, threshold = np.ones((N, K), bool), np.ones(N), 0.5
+    if kind in ("ragged", "degenerate"):
+        feasible = rng.random((N, K)) < 0.5
+        feasible[np.arange(N), rng.integers(K, size=N)] = True
+    if kind in ("tied", "degenerate"):
+        means, sd = np.round(2 * means) / 2, np.ones((N, K))
+    if kind == "degenerate":
+        sd = rng.integers(2, size=(N, K))
+    if kind == "discrete":
+        sd = sd / 2
+    if kind == "weighted":
+        weights = rng.uniform(0.1, 3, N)
+    if best == "min":
+        means = 1 - means
+    options = {"best": best, "feasible": feasible, "weights": weights}
+    return gaussian(means, sd, threshold, kind == "discrete", **options)
+
+
+def samples(problem, key, length, replication=0):
+    """[n, k, length] outputs by address, through JAX's own generator."""
+
+    def one(i, j, index):
+        address = {"scenario": i, "decision": j, "index": index, "replication": replication}
+        scenario = jax.tree.map(lambda x: jnp.asarray(x)[i], problem.scenarios)
+        decision = jax.tree.map(lambda x: jnp.asarray(x)[j], problem.decisions)
+        return problem.simulate(jo.sample_key(key, **address), scenario, decision)
+
+    grid = np.indices((*problem.shape, length), np.int32)
+    return np.asarray(jax.vmap(one)(*grid.reshape(3, -1))).reshape(grid.shape[1:])
+
+
+def assert_same(a, b):
+    """Two results, or two studies, agree in everything but the work they discarded."""
+    for name, x in vars(a).items():
+        if name in ("means", "standard_errors"):
+            np.testing.assert_allclose(x, getattr(b, name), 10 * np.finfo(x.dtype).eps, 1e-12)
+        elif name != "discarded":
+            np.testing.assert_array_equal(x, getattr(b, name), name)
