@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import EngFormatter
+from matplotlib.ticker import EngFormatter, LogLocator
 
 from jaxocba.study import Study
 
@@ -71,5 +71,7 @@ def _curves(axes: Axes, studies: Mapping[str, Study], measure: str) -> None:
         axes.axhline(0, color="0.5", linewidth=0.6)
     elif min(finals) > 0 and max(starts) > 5 * min(finals):
         axes.set_yscale("log")
+        axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        axes.yaxis.set(major_formatter="{x:g}", minor_formatter="")
     axes.xaxis.set_major_formatter(EngFormatter(sep=""))
     style(axes, "samples, initial stage included", _LABELS[measure])

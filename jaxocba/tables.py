@@ -55,7 +55,9 @@ def text(rows: Sequence[Row]) -> str:
             return str(value)
         if f"{name}_se" in row:
             return f"{value:.4f} +- {row[f'{name}_se']:.4f}"
-        return "-" if np.isnan(value) else f"{value:.4g}"
+        if np.isnan(value):
+            return "-"
+        return f"{value:.4g}" if abs(value) < 1e4 else f"{value:,.0f}"
 
     names = [name for name in rows[0] if not name.endswith("_se")]
     lines = [names, *([cell(row, name) for name in names] for row in rows)]

@@ -9,7 +9,7 @@ import pytest
 import jaxocba as jo
 from experiments.plain import algorithm_1
 from jaxocba.engines import planning
-from jaxocba.engines.level import Layout
+from jaxocba.engines.lanes import Layout
 from jaxocba.policies import PAPER, REGISTRY
 from tests.families import KEY, KINDS, assert_same, gaussian, random_problem, samples
 
@@ -44,16 +44,17 @@ def test_same_choices_as_numpy(policy, best):
 @pytest.mark.parametrize("policy", REGISTRY)
 def test_level_engine_equals_sequential(policy, monkeypatch):
     # A log this short forces many windows, with recorded budgets inside and between them.
-    monkeypatch.setattr(planning, "layout", lambda *_: Layout(3, 4, 25, True))
+    monkeypatch.setattr(planning, "layout", lambda *_: Layout(3, 4, 25, True, True))
     best = ("max", "min")[list(REGISTRY).index(policy) % 2]
     rng = np.random.default_rng(0)
     for kind, seed in itertools.product(KINDS, range(6)):
         problem = random_problem(kind, seed, best)
         start = 3 * problem.feasible.sum()
+        span = (1498, 300, 40)[seed % 3]  # the last two leave a gap that takes coarse windows
         options = {
             "key": jax.random.key(seed),
             "budget": start + 1500,
-            "record": [start, start + 1, *(start + 2 + rng.choice(1498, 30, replace=False))],
+            "record": start + np.r_[0, 1, 2 + rng.choice(span, 30, replace=False)],
             "policy": policy,
             "initial": 3,
             "variance": ("sample", "shrunk")[seed % 2],
@@ -72,9 +73,10 @@ def test_recorded_estimates_are_those_of_shorter_runs():
 
 
 @pytest.mark.parametrize(("n", "k"), [(1, 1), (2, 40), (70, 2)])
-def test_engines_agree_on_other_shapes_under_vmap(n, k):
+def test_engines_agree_on_other_shapes_under_vmap(n, k, monkeypatch):
+    monkeypatch.setattr(planning, "_LOG_SAMPLES", 256)
     problem = gaussian(np.random.default_rng(n).normal(-0.2, 0.3, (n, k)), truth=np.zeros(n))
-    options = {"key": KEY, "budget": 10 * n * k + 3000, "replications": 5, "record": 7}
+    options = {"key": KEY, "budget": 10 * n * k + 3000, "replications": 5, "record": 2 + k % 7}
     options["devices"] = jax.devices()[:1]
     level = jo.replicate(problem, engine="level", **options)
     assert_same(level, jo.replicate(problem, engine="sequential", **options))

@@ -14,7 +14,7 @@ import pytest
 import jaxocba as jo
 from jaxocba import replication
 from jaxocba.engines import planning
-from jaxocba.engines.level import Layout
+from jaxocba.engines.lanes import Layout
 from tests.families import KEY, KINDS, assert_same, random_problem
 
 
@@ -32,10 +32,10 @@ def test_replications_that_do_not_divide_evenly(engine, monkeypatch):
 @pytest.mark.usefixtures("x64")
 @pytest.mark.parametrize("policy", ["ocba-2s", "ea"])
 def test_one_run_shared_between_devices(policy, monkeypatch):
-    monkeypatch.setattr(planning, "layout", lambda *_: Layout(2, 4, 30, True))
+    monkeypatch.setattr(planning, "layout", lambda *_: Layout(2, 4, 20, True, True))
     for kind in KINDS:
         problem = random_problem(kind, 0)
-        options = {"key": KEY, "budget": 2000, "policy": policy}
+        options = {"key": KEY, "budget": 3000, "policy": policy, "record": [600, 700, 2000]}
         shared = jo.estimate(problem, devices=jax.devices(), **options)
         assert_same(shared, jo.estimate(problem, engine="sequential", **options))
         assert len(shared.counts.devices()) == 3

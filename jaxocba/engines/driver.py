@@ -11,7 +11,7 @@ from jaxocba import sampling, statistics
 from jaxocba.arrays import T, real, saturating_add, take, total
 from jaxocba.engines import level, sequential
 from jaxocba.engines.initial import initial_stage
-from jaxocba.engines.level import Layout
+from jaxocba.engines.lanes import Layout
 from jaxocba.engines.shards import Shards
 from jaxocba.engines.table import Allocation, Setting, Task, assess, lowest_rank
 from jaxocba.policies.base import Policy

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from jaxocba.arrays import real
-from jaxocba.engines.level import Layout
+from jaxocba.engines.lanes import Layout
 
 ENGINES = ("auto", "level", "sequential")
 
@@ -56,7 +56,7 @@ def layout(work: Work, device: Hardware) -> Layout:
     steps = min(1 << max(work.samples // (16 * n), 4).bit_length() - 1, _LONGEST_BLOCK)
     wanted = int(work.samples * (1.15 + 12 * lanes / n)) // steps + 2 * n
     blocks = min(wanted, max(8 * n, _LOG_SAMPLES // max(steps, k)))
-    return Layout(lanes, steps, ceil_div(blocks, lanes), device.cached)
+    return Layout(lanes, steps, ceil_div(blocks, lanes), device.cached, blocks < wanted)
 
 
 def footprint(work: Work, buffers: Layout | None) -> int:

@@ -1,0 +1,117 @@
+"""The level engine's lanes: which scenarios run ahead, and how far."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxocba.arrays import batch_max, fence, put, take
+from jaxocba.engines import log
+from jaxocba.engines.shards import Shards
+from jaxocba.engines.step import Advance, advance
+from jaxocba.engines.table import Rows, Task, lowest_rank
+
+
+class Layout(NamedTuple):
+    """The sizes of one run's buffers on one device. They change the speed, never the result."""
+
+    lanes: int  # scenarios that advance at once
+    steps: int  # samples that a lane draws before the lanes are dealt again
+    rounds: int  # such rounds that the log holds
+    cached: bool  # search the logs of batched runs one by one, so that each fits the cache
+    coarse: bool  # whether the run is so long that it needs coarse windows
+
+
+class Ahead(NamedTuple):
+    """A window in progress."""
+
+    rows: Rows
+    level: Array  # [n] the level of each scenario's next sample
+    blocks: Array  # [n] how many blocks each has in the log
+    log: log.Log
+    rounds: Array
+
+
+def run_ahead(
+    task: Task, rows: Rows, level: Array, need: Array, stride: Array, layout: Layout, shards: Shards
+) -> Ahead:
+    """Fill the log until `need` of its samples are certain, or it is full."""
+    n, k, _ = rows.cells.shape
+    per_round = layout.lanes * layout.steps * shards.devices
+
+    def short(state: tuple[Ahead, Array]) -> Array:
+        return batch_max(state[1] > 0) & (state[0].rounds < layout.rounds)
+
+    def extend(state: tuple[Ahead, Array]) -> tuple[Ahead, Array]:
+        ahead, missing = state
+        more = (batch_max(missing) - 1) // per_round + 1
+        # One long excursion can hold the count back and then release it, so go on in small steps.
+        more = jnp.where(ahead.rounds == 0, more, jnp.minimum(more, ahead.rounds // 64 + 1))
+        more = jnp.minimum(more, layout.rounds - ahead.rounds)
+        ahead = lax.fori_loop(
+            jnp.int32(0), more, lambda _, now: _round(task, now, stride, layout), ahead
+        )
+        whole = ahead.log.last >= certain_from(ahead.level, ahead.log.owner, shards)
+        whole &= jnp.arange(len(whole), dtype=jnp.int32) < ahead.rounds * layout.lanes
+        return ahead, need - shards.sum(whole) * layout.steps
+
+    blank = log.blank(layout.rounds * layout.lanes, layout.steps, k, rows.above is not None)
+    start = Ahead(rows, level, jnp.zeros(n, jnp.int32), blank, jnp.int32(0))
+    return lax.while_loop(short, extend, (start, need))[0]
+
+
+def certain_from(level: Array, places: Array, shards: Shards) -> Array:
+    """The level from which the samples of some scenarios come before all that are not yet drawn."""
+    frontier = shards.max(level)
+    numbers = shards.number(jnp.arange(len(level), dtype=jnp.int32))
+    leader = shards.min(jnp.where(level == frontier, numbers, jnp.iinfo(jnp.int32).max))
+    return frontier + (shards.number(places) > leader).astype(frontier.dtype)
+
+
+def _round(task: Task, ahead: Ahead, stride: Array, layout: Layout) -> Ahead:
+    """Advance one scenario in each lane by a block."""
+    chosen = _deal(ahead.level, ahead.rounds, layout.lanes)
+    before, level, serial = take(ahead[:3], chosen)
+    lanes = task.only(chosen)
+
+    def go(so_far: Advance) -> Advance:
+        more = advance(lanes, so_far.rows, layout.steps)
+        return more._replace(levels=jnp.minimum(more.levels, so_far.levels[:, -1:]))
+
+    levels = jnp.broadcast_to(level[:, None], (layout.lanes, layout.steps))
+    start = Advance(before, levels, None if before.above is None else jnp.zeros_like(levels, bool))
+    if layout.coarse:
+        rows, levels, above = lax.fori_loop(jnp.int32(0), stride, lambda _, x: go(x), start)
+        levels = jnp.where(stride > 1, levels[:, -1:], levels)
+    else:
+        rows, levels, above = go(start)
+    block = log.Log(chosen, serial, levels[:, -1], levels, above, before.cells)
+    return Ahead(
+        *put(ahead[:3], chosen, (rows, jnp.minimum(block.last, rows.rank), serial + 1)),
+        jax.tree.map(
+            lambda all_, new: lax.dynamic_update_slice_in_dim(
+                all_, new, ahead.rounds * layout.lanes, 0
+            ),
+            ahead.log,
+            block,
+        ),
+        ahead.rounds + 1,
+    )
+
+
+def _deal(level: Array, round_: Array, lanes: int) -> Array:
+    """Split the scenarios into one group per lane, and take the highest level in each.
+
+    That is much cheaper than the true top few and still includes the overall leader, which is all
+    that progress needs. The groups change with each round, so that no lane is left the hard ones.
+    """
+    n = len(level)
+    row = jnp.arange(-(-n // lanes), dtype=jnp.int32)
+    mixed = (row.astype(jnp.uint32) * 0x2C9277B5 + 1) * (round_.astype(jnp.uint32) * 0x5851F42D + 1)
+    shift = (((mixed ^ (mixed >> 15)) * 0x2C1B3C6D >> 12) % lanes).astype(jnp.int32)
+    column = jnp.arange(lanes, dtype=jnp.int32)[None] + shift[:, None]
+    members = row[:, None] * lanes + jnp.where(column < lanes, column, column - lanes)
+    padded = jnp.pad(level, (0, members.size - n), constant_values=lowest_rank() - 1)
+    levels = fence(take(padded, members))
+    return jnp.where(levels == fence(levels.max(axis=0, keepdims=True)), members, n).min(axis=0)
