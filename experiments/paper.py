@@ -51,7 +51,7 @@ def run_part(panel: Panel, numbers: range, store: Path) -> dict[str, jo.Study]:
     problem = panel.problem()
     start = INITIAL * problem.shape[0] * problem.shape[1]
     # Closer at first, where the errors fall fastest and the large speed-ups are read.
-    marks = start + (panel.extra * np.linspace(0, 1, 17) ** 2.5).round().astype(int)
+    marks = start + (panel.extra * np.linspace(0, 1, 14) ** 2.5).round().astype(int)
     fields = [field.name for field in dataclasses.fields(jo.Study)]
 
     def compute() -> Arrays:

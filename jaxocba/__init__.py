@@ -3,8 +3,11 @@
 from jaxocba import problems
 from jaxocba.devices import use_all_cores
 from jaxocba.estimation import estimate
+from jaxocba.hosting.host import host
+from jaxocba.hosting.session import Request, Session
 from jaxocba.policies.base import Context, Policy
 from jaxocba.problem import Problem
+from jaxocba.reading import read_table
 from jaxocba.replication import compare, replicate
 from jaxocba.result import Result
 from jaxocba.sampling import sample_key
@@ -19,13 +22,17 @@ __all__ = [
     "Context",
     "Policy",
     "Problem",
+    "Request",
     "Result",
+    "Session",
     "SimulationError",
     "Status",
     "Study",
     "compare",
     "estimate",
+    "host",
     "problems",
+    "read_table",
     "replicate",
     "sample_key",
     "use_all_cores",

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import os
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
+from tqdm.auto import tqdm
 
 from jaxocba import policies, request
 from jaxocba.devices import Devices, chosen, fetch, spread
@@ -16,6 +18,9 @@ from jaxocba.engines import driver
 from jaxocba.engines.driver import Order, Plan, Start
 from jaxocba.engines.planning import Work, ceil_div
 from jaxocba.engines.shards import Shards
+from jaxocba.hosting.host import Host
+from jaxocba.hosting.runner import complete
+from jaxocba.hosting.session import Session
 from jaxocba.policies import Policy, PolicyLike
 from jaxocba.problem import Problem, is_traced
 from jaxocba.request import Record
@@ -36,6 +41,8 @@ def estimate(
     replication: ArrayLike = 0,
     engine: str = "auto",
     devices: Sequence[Any] | None = None,
+    directory: str | os.PathLike[str] | None = None,
+    progress: bool = False,
 ) -> Result:
     """Estimate the probability that the best decision's mean exceeds the threshold.
 
@@ -52,9 +59,13 @@ def estimate(
         replication: which replication of `replicate` under the same key this run is.
         engine: "level", "sequential" or "auto". They differ in speed, not in the result.
         devices: JAX devices to share the scenarios. By default a large problem uses them all.
+        directory: for a `host` simulator, where to keep every sample. If the run has begun there,
+            it continues, and `budget` may be larger than before.
+        progress: for a `host` simulator, whether to show a progress bar.
 
     Raises:
-        SimulationError: if an output is not finite. Under `jit` or `vmap`, see `Result.status`.
+        SimulationError: if an output is not finite or a host simulator fails. Under `jit` or
+            `vmap`, see `Result.status`.
 
     >>> import jax, jax.numpy as jnp, jaxocba as jo
     >>> def simulate(key, scenario, decision):
@@ -65,6 +76,29 @@ def estimate(
     (0.25, 1000)
     """
     marks = request.budgets(problem, budget, initial, record)
+    if isinstance(problem.simulate, Host):
+        if engine not in ("auto", "sequential") or devices is not None:
+            raise ValueError(
+                "a host simulator has no choice of engine or devices: see host(workers=...)"
+            )
+        options: dict[str, Any] = {
+            "policy": policy,
+            "initial": initial,
+            "variance": variance,
+            "replication": replication,
+        }
+        with Session(
+            problem, key=key, budget=budget, record=record, directory=directory, **options
+        ) as session:
+            with tqdm(
+                total=int(budget), initial=session.used, unit=" samples", disable=not progress
+            ) as bar:
+                complete(session, problem.simulate, bar)
+            return session.result()
+    if directory is not None:
+        raise ValueError(
+            "a run directory is for host simulators; a JAX run is repeated from its key"
+        )
     rule = policies.resolve(policy)
     if not is_traced(replication):
         replication = request.whole_number("replication", replication, 0)

@@ -7,12 +7,15 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, LogLocator
 
+from jaxocba.problem import Problem
+from jaxocba.result import Result, leading
 from jaxocba.study import Study
 
-__all__ = ["comparison"]
+__all__ = ["allocation", "comparison", "path", "scenarios"]
 
 # Okabe and Ito's palette, which stays distinct under colour blindness. Dashes back it up.
 COLOURS = ("#000000", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#0072B2", "#999999")
+_ABOVE, _BELOW = COLOURS[5:7]
 _DASHES = (":", "--", "-.", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 2)), "-", (0, (2, 1)), "-")
 _LABELS = {
     "bias": "signed bias",
@@ -20,6 +23,50 @@ _LABELS = {
     "rmse": "root mean squared error",
     "misclassified": "share misclassified",
 }
+
+
+def path(result: Result) -> Figure:
+    """The estimate along the budget."""
+    figure, axes = _single("samples, initial stage included", "estimated probability")
+    axes.plot(result.budgets, result.path, color=_BELOW, marker="o", markersize=3)
+    axes.xaxis.set_major_formatter(EngFormatter(sep=""))
+    axes.set_ylim(bottom=0)
+    return figure
+
+
+def allocation(problem: Problem, result: Result) -> Figure:
+    """Where the budget went: each scenario's samples against its leading mean."""
+    figure, axes = _single("mean of the leading decision", "samples in the scenario")
+    mean, _ = leading(problem, result)
+    _by_verdict(axes, result, mean, np.sum(result.counts, axis=1), None)
+    axes.axvline(
+        float(np.asarray(problem.threshold)),
+        color="black",
+        linestyle="--",
+        linewidth=1,
+        label="threshold",
+    )
+    _logarithmic(axes)
+    axes.legend()
+    return figure
+
+
+def scenarios(problem: Problem, result: Result) -> Figure:
+    """Each scenario's leading mean, with two standard errors, against the threshold."""
+    figure, axes = _single(
+        "scenarios, in order of their leading mean", "leading mean ± 2 standard errors"
+    )
+    mean, error = leading(problem, result)
+    _by_verdict(axes, result, np.argsort(np.argsort(mean)), mean, 2 * error)
+    axes.axhline(
+        float(np.asarray(problem.threshold)),
+        color="black",
+        linestyle="--",
+        linewidth=1,
+        label="threshold",
+    )
+    axes.legend()
+    return figure
 
 
 def comparison(
@@ -58,6 +105,33 @@ def band(axes: Axes, x: np.ndarray, y: np.ndarray, error: np.ndarray, label: str
     axes.fill_between(x, y - 1.96 * error, y + 1.96 * error, color=colour, alpha=0.2, linewidth=0)
 
 
+def _single(x: str, y: str) -> tuple[Figure, Axes]:
+    figure = Figure(figsize=(8, 3.4), layout="constrained")
+    axes = figure.subplots()
+    style(axes, x, y)
+    return figure, axes
+
+
+def _logarithmic(axes: Axes) -> None:
+    axes.set_yscale("log")
+    axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    axes.yaxis.set_major_formatter("{x:g}")
+    axes.yaxis.set_minor_formatter("")
+
+
+def _by_verdict(
+    axes: Axes, result: Result, x: np.ndarray, y: np.ndarray, error: np.ndarray | None
+) -> None:
+    exceeds, x, y = np.asarray(result.exceeds), np.asarray(x), np.asarray(y)
+    for part, label, colour, marker in (
+        (~exceeds, "does not exceed", _BELOW, "o"),
+        (exceeds, "exceeds", _ABOVE, "^"),
+    ):
+        axes.plot(x[part], y[part], marker, color=colour, markersize=3.5, label=label)
+        if error is not None:
+            axes.vlines(x[part], (y - error)[part], (y + error)[part], color=colour, alpha=0.3)
+
+
 def _curves(axes: Axes, studies: Mapping[str, Study], measure: str) -> None:
     finals, starts = [], []
     for i, (name, study) in enumerate(studies.items()):
@@ -70,8 +144,6 @@ def _curves(axes: Axes, studies: Mapping[str, Study], measure: str) -> None:
     if measure == "bias":
         axes.axhline(0, color="0.5", linewidth=0.6)
     elif min(finals) > 0 and max(starts) > 5 * min(finals):
-        axes.set_yscale("log")
-        axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
-        axes.yaxis.set(major_formatter="{x:g}", minor_formatter="")
+        _logarithmic(axes)
     axes.xaxis.set_major_formatter(EngFormatter(sep=""))
     style(axes, "samples, initial stage included", _LABELS[measure])

@@ -1,5 +1,6 @@
 """The question: a simulator, its scenarios and decisions, and a threshold."""
 
+import copy
 import dataclasses
 from collections.abc import Callable
 from typing import Any, Literal, Self
@@ -24,8 +25,10 @@ class Problem:
 
     Attributes:
         simulate: `simulate(key, scenario, decision)` gives one noisy scalar. It may be a callable
-            pytree, such as `jax.tree_util.Partial`, whose leaves are then parameters.
-        scenarios: an array, or a pytree of arrays, with the leading axis n.
+            pytree, such as `jax.tree_util.Partial`, whose leaves are then parameters, or
+            `host(function)`.
+        scenarios: an array, or a pytree of arrays, with the leading axis n. A data frame is a dict
+            of columns. A `host` simulator also takes a list of any objects.
         decisions: the same with the leading axis k.
         threshold: the event is that the best mean is strictly greater than this.
         best: whether the best decision has the largest mean ("max") or the smallest ("min").
@@ -50,8 +53,8 @@ class Problem:
             raise TypeError(f"simulate must be callable, not {type(self.simulate).__name__}")
         if self.best not in ("max", "min"):
             raise ValueError(f"best must be 'max' or 'min', not {self.best!r}")
-        scenarios, n = _rows("scenarios", self.scenarios)
-        decisions, k = _rows("decisions", self.decisions)
+        scenarios, n = _rows("scenarios", self.scenarios, self.on_host)
+        decisions, k = _rows("decisions", self.decisions, self.on_host)
         vars(self).update(
             scenarios=scenarios,
             decisions=decisions,
@@ -65,6 +68,11 @@ class Problem:
     def shape(self) -> tuple[int, int]:
         """The number of scenarios and of decisions."""
         return len(jax.tree.leaves(self.scenarios)[0]), len(jax.tree.leaves(self.decisions)[0])
+
+    @property
+    def on_host(self) -> bool:
+        """Whether the simulator comes from `host`."""
+        return getattr(self.simulate, "on_host", False)
 
     def replace(self, **changes: Any) -> Self:
         """A copy with some fields changed."""
@@ -91,6 +99,19 @@ def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def row_reader(tree: PyTree) -> Callable[[int], Any]:
+    """A function that gives one row of `tree`, in Python's own types and safe to change."""
+    leaves, structure = jax.tree.flatten(tree)
+    columns = [np.asarray(leaf) for leaf in leaves]
+
+    def value(column: np.ndarray, i: int) -> Any:
+        if column.dtype == object:
+            return copy.deepcopy(column[i])
+        return column[i].copy() if column.ndim > 1 or column.dtype.kind in "mM" else column.item(i)
+
+    return lambda i: structure.unflatten([value(column, i) for column in columns])
+
+
 def _array(value: Any) -> Any:
     if isinstance(value, jax.Array):
         return value
@@ -104,8 +125,21 @@ def _is_column(node: Any) -> bool:
     return all(np.isscalar(item) or _is_column(item) for item in node)
 
 
-def _rows(name: str, tree: PyTree) -> tuple[PyTree, int]:
-    tree = jax.tree.map(_array, tree, is_leaf=_is_column)
+def _objects(column: Any) -> Any:
+    if isinstance(column, list | range):
+        return np.fromiter(column, object, len(column))
+    return np.asarray(column)
+
+
+def _rows(name: str, given: PyTree, on_host: bool) -> tuple[PyTree, int]:
+    if hasattr(given, "columns"):  # a data frame
+        given = {column: list(given[column]) for column in given.columns}
+    if on_host:
+        tree = jax.tree.map(_objects, given, is_leaf=lambda node: isinstance(node, list | range))
+    else:
+        tree = jax.tree.map(_array, given, is_leaf=_is_column)
+    if type(given) is dict:  # JAX sorts the keys, and reports should keep the user's order
+        tree = {key: tree[key] for key in given}
     lengths = {}
     for path, leaf in jax.tree.leaves_with_path(tree):
         where = name + jax.tree_util.keystr(path)

@@ -91,7 +91,7 @@ def compare(
     marks = request.budgets(problem, budget, initial, record)
     numbers, rules = _numbers(replications), _rules(policies)
     inputs = request.order(problem, key, marks, variance), tuple(rules.values())
-    traced = is_traced(inputs)
+    traced = is_traced((inputs, jnp.zeros(())))  # under `jit`, even new arrays are traced
     team = chosen(devices) if devices is not None else () if traced else tuple(jax.devices())
     count, device = len(team) or 1, (team or jax.local_devices())[0]
     (n, k), samples = problem.shape, int(marks[-1]) - request.initial_cost(problem, initial)
@@ -107,8 +107,9 @@ def compare(
     with tqdm(total=len(numbers), unit=" replications", disable=not progress, leave=False) as bar:
         for done in range(0, len(numbers), stride):
             due = numbers[done : done + stride]
-            runs = _experiment(plan, team or None, shape, *inputs, np.uint32([due[0], due[-1]]))
-            traced = is_traced(runs)
+            runs = (_traced if traced else _compiled)(
+                plan, team or None, shape, *inputs, np.uint32([due[0], due[-1]])
+            )
             runs = jax.tree.map(itemgetter(slice(len(due))), runs if traced else fetch(runs))
             for run in () if traced else runs:
                 raise_for(run.status, run.fault, due)
@@ -135,7 +136,6 @@ class _Runs(NamedTuple):
     fault: Array
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
 def _experiment(
     plan: Plan,
     team: Devices | None,
@@ -177,6 +177,13 @@ def _experiment(
         return jax.tree.map(lambda x: lax.collapse(x, 0, 2), runs)
 
     return spread(local, team, split=True)(order, policies, span)
+
+
+_traced = jax.jit(_experiment, static_argnums=(0, 1, 2))
+# XLA leaves AVX-512 unused unless asked, and only the outermost `jit` may ask.
+_compiled = jax.jit(
+    _experiment, static_argnums=(0, 1, 2), compiler_options={"xla_cpu_prefer_vector_width": 512}
+)
 
 
 def _call_shape(runs: int, batch: int, per_call: int) -> tuple[int, int]:

@@ -82,7 +82,7 @@ def budgets(problem: Problem, budget: int, initial: int, record: Record) -> np.n
 def order(problem: Problem, key: Array, marks: np.ndarray, variance: str) -> Order:
     """The values that a compiled run takes."""
     limits = np.iinfo(integer())
-    for name in ("scenarios", "decisions"):
+    for name in () if problem.on_host else ("scenarios", "decisions"):
         for leaf in jax.tree.leaves(getattr(problem, name)):
             if not isinstance(leaf, np.ndarray):
                 continue
@@ -101,6 +101,8 @@ def plan(
 ) -> tuple[Plan, Hardware]:
     """How to do `work` on `device`."""
     one_of("engine", engine, planning.ENGINES)
+    if problem.on_host:
+        problem.simulate(None, None, None)  # which explains why it cannot be compiled
     hardware = planning.hardware(device.platform, capacity(device))
     fits(planning.footprint(work, None), device)
     traits = sampling.inspect(problem)

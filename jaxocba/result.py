@@ -4,6 +4,7 @@ import dataclasses
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxocba import statistics
@@ -50,6 +51,16 @@ class Result:
     def raise_for_status(self) -> None:
         """Raise `SimulationError` unless the status is OK. Call it on results made under `jit`."""
         raise_for(self.status, self.fault)
+
+
+def leading(problem: Problem, result: Result) -> tuple[np.ndarray, np.ndarray]:
+    """[n] the mean and the standard error of each scenario's leading decision."""
+    if result.means.shape != problem.shape:
+        raise ValueError(
+            f"a result of the shape {result.means.shape} is not one run of a {problem.shape} problem"
+        )
+    cells = np.arange(problem.shape[0]), np.asarray(result.leader)
+    return np.asarray(result.means)[cells], np.asarray(result.standard_errors)[cells]
 
 
 def share(problem: Problem, marked: Array) -> Array:

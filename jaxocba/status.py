@@ -17,6 +17,7 @@ class Status(enum.IntEnum):
     BUDGET_TOO_SMALL = 3
     NO_FEASIBLE_DECISION = 4
     INVALID_INPUT = 5
+    MODEL_FAILED = 6
 
 
 class SimulationError(RuntimeError):
@@ -25,6 +26,7 @@ class SimulationError(RuntimeError):
     Attributes:
         status: why.
         scenario, decision, replication: where, counted from 0, or None where that does not apply.
+        seed: for a host simulator, the seed that replays the sample.
     """
 
     def __init__(
@@ -34,10 +36,11 @@ class SimulationError(RuntimeError):
         scenario: int | None = None,
         decision: int | None = None,
         replication: int | None = None,
+        seed: int | None = None,
     ) -> None:
         super().__init__(message)
         self.status, self.scenario, self.decision = status, scenario, decision
-        self.replication = replication
+        self.replication, self.seed = replication, seed
 
 
 _MESSAGES = {

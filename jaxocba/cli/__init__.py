@@ -1,14 +1,19 @@
 """The `jaxocba` command."""
 
 import argparse
+import contextlib
+import os
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+
+import jax
 
 import jaxocba
 from jaxocba.cli import compare, estimate
 from jaxocba.status import SimulationError
 
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
+_BAD_PATH = FileNotFoundError, FileExistsError, IsADirectoryError, NotADirectoryError
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -23,16 +28,35 @@ def main(arguments: Sequence[str] | None = None) -> int:
         command.set_defaults(run=module.run)
     args = parser.parse_args(arguments)
     try:
-        args.run(args)
+        with _printing_aside():
+            answer = args.run(args)
     except SimulationError as error:
         return _fail(error, FAILED)
-    except (ValueError, TypeError, MemoryError, OSError) as error:
+    except (ValueError, TypeError, MemoryError, *_BAD_PATH) as error:
         return _fail(error, BAD_INPUT)
+    except OSError as error:
+        return _fail(error, FAILED)
     except KeyboardInterrupt:
         return _fail("interrupted", INTERRUPTED)
+    if jax.process_index() == 0:
+        print(answer)
     return 0
 
 
 def _fail(reason: object, code: int) -> int:
     print(f"jaxocba: {reason}", file=sys.stderr)
     return code
+
+
+@contextlib.contextmanager
+def _printing_aside() -> Iterator[None]:
+    """Keep standard output for the answer, whatever models, workers and libraries print."""
+    sys.stdout.flush()
+    saved = os.dup(1)
+    os.dup2(2, 1)
+    try:
+        with contextlib.redirect_stdout(sys.stderr):
+            yield
+    finally:
+        os.dup2(saved, 1)
+        os.close(saved)

@@ -22,7 +22,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     options.add_shared(parser)
 
 
-def run(args: argparse.Namespace) -> None:
+def run(args: argparse.Namespace) -> str:
     options.start(args)
     resample = args.name == "hospital" and not args.live
     problem, budget = options.built_in(args, **({"resample": True} if resample else {}))
@@ -40,10 +40,10 @@ def run(args: argparse.Namespace) -> None:
     )
     rows, first = tables.comparison(studies), next(iter(studies.values()))
     title = f"{args.name}{', resampled from its table' * resample}: P* = {first.truth:.4f}"
-    options.show(args, rows, f"{title}, budget {budget:,}\n{tables.text(rows)}")
     if saving:
         from jaxocba import plots  # Matplotlib is slow to import
 
         tables.save(rows, args.out / "comparison.csv")
         if len(first.budgets) > 1:
             plots.comparison({title: studies}).savefig(args.out / "comparison.png", dpi=120)
+    return options.answer(args, rows, f"{title}, budget {budget:,}\n{tables.text(rows)}")

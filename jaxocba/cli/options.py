@@ -76,10 +76,10 @@ def settings(args: argparse.Namespace) -> dict[str, Any]:
     return {"key": jax.random.key(args.seed), **{name: getattr(args, name) for name in names}}
 
 
-def show(args: argparse.Namespace, data: Any, text: str) -> None:
-    """Print a result, from the first process only."""
-    if jax.process_index() == 0:
-        plain = jax.tree.map(
-            lambda x: None if isinstance(x, float) and not math.isfinite(x) else x, data
-        )
-        print(json.dumps(plain, indent=2) if args.json else text)
+def answer(args: argparse.Namespace, data: Any, text: str) -> str:
+    """What the command prints."""
+
+    def valid(x: Any) -> Any:
+        return None if isinstance(x, float) and not math.isfinite(x) else x
+
+    return json.dumps(jax.tree.map(valid, data)) if args.json else text

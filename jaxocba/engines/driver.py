@@ -56,6 +56,13 @@ def relative_weights(problem: Problem) -> Array | None:
     return jnp.maximum(weights * (len(weights) / total(weights)), 2.0**-60)
 
 
+def rule(order: Order, moments: Moments, count: int) -> tuple[Array, Prior]:
+    """The threshold and the variance rule, `count` times, from all of the initial stage."""
+    threshold = sampling.sign(order.problem.best) * jnp.asarray(order.problem.threshold, real())
+    prior = Prior(order.prior_weight, statistics.pooled_variance(moments, threshold))
+    return jax.tree.map(lambda x: jnp.full(count, x, real()), (threshold, prior))
+
+
 def begin(order: Order, plan: Plan, replication: Array) -> Start:
     """Run the initial stage, which no policy influences."""
     problem, (n, k) = order.problem, order.problem.shape
@@ -66,14 +73,12 @@ def begin(order: Order, plan: Plan, replication: Array) -> Start:
     streams = sampling.stream(order.root, replication, numbers)
     model = sampling.model(problem, plan.unrolled)
     moments = initial_stage(model, values, streams, feasible, plan.initial)
-    threshold = sampling.sign(problem.best) * jnp.asarray(problem.threshold).astype(real())
-    pooled = statistics.pooled_variance(_whole(moments, plan, n), threshold)
-    rule = jax.tree.map(
-        lambda x: jnp.full(numbers.shape, x, real()), (threshold, Prior(order.prior_weight, pooled))
-    )
+    fixed = rule(order, _whole(moments, plan, n), len(numbers))
     cells = n * k if problem.feasible is None else problem.feasible.sum(dtype=jnp.int32)
     return Start(
-        Setting(values, streams, feasible, weights, *rule), moments, jnp.int32(cells * plan.initial)
+        Setting(values, streams, feasible, weights, *fixed),
+        moments,
+        jnp.int32(cells * plan.initial),
     )
 
 

@@ -49,8 +49,9 @@ def layout(work: Work, device: Hardware) -> Layout:
     """The level engine's buffers for one run."""
     n, k = work.scenarios, work.decisions
     # A run's last long excursions keep one lane busy while its others draw samples in vain, so
-    # fill the device with runs first. Dealing costs n per round, which sets the least lanes.
-    least = max(min(n // 62, device.lanes), n // 256, 1)
+    # fill the device with runs first. Dealing costs n per round, and more runs hold more cells in
+    # the cache, so those two set the least number of lanes.
+    least = max(min(n // (62 if k > 8 else 125), device.lanes), n // 256, 1)
     lanes = max(least, min(device.lanes // work.runs, n // 8))
     # Each scenario wastes about one and a half blocks.
     steps = min(1 << max(work.samples // (16 * n), 4).bit_length() - 1, _LONGEST_BLOCK)

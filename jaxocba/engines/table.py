@@ -1,7 +1,7 @@
 """The state of a run: every cell's moments, and what the policy makes of each scenario."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -11,9 +11,20 @@ from jaxocba import statistics
 from jaxocba.arrays import fence, integer, real, settle, take
 from jaxocba.engines.unroll import unrolled
 from jaxocba.policies.base import Context, Policy, describe
-from jaxocba.sampling import Model
 from jaxocba.statistics import Moments, Prior
 from jaxocba.threefry import Words
+
+
+class Source(Protocol):
+    """Where samples come from: a pytree."""
+
+    @property
+    def width(self) -> int: ...
+
+    @property
+    def best(self) -> str: ...
+
+    def draw(self, streams: Words, scenarios: Any, pick: Array, index: Array, /) -> Array: ...
 
 
 class Setting(NamedTuple):
@@ -32,7 +43,7 @@ class Setting(NamedTuple):
 class Task:
     """All that an engine needs besides the state."""
 
-    model: Model
+    model: Source
     policy: Policy
     setting: Setting
 

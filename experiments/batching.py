@@ -1,0 +1,84 @@
+"""What choosing samples in batches costs in accuracy."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from matplotlib.figure import Figure
+
+import jaxocba as jo
+from experiments.common import FIGURES
+from jaxocba import plots, policies, request, sampling, tables
+from jaxocba.arrays import take
+from jaxocba.engines import batches, driver
+from jaxocba.engines.table import Task, any_above, assess, unpack
+from jaxocba.engines.tree import Ranking, ranking
+from jaxocba.result import true_verdicts
+
+SIZES = (1, 8, 32, 128, 512)
+REPLICATIONS = 400
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2))
+def misclassified(order: driver.Order, extra: int, size: int) -> Array:
+    """[replications] through the functions that a `Session` uses, but with a JAX simulator."""
+    problem, model = order.problem, sampling.model(order.problem, True)
+
+    def one(replication: Array) -> Array:
+        start = driver.begin(order, driver.Plan(10, True, None), replication)
+        task = Task(model, policies.resolve("ocba-2s"), start.setting)
+
+        def turn(_: Array, state: Ranking) -> Ranking:
+            addresses = batches.propose(task, state, size)
+            rows = take((task.setting.streams, task.setting.values), addresses[:, 0])
+            outputs = model.draw(*rows, addresses[:, 1], addresses[:, 2])
+            return batches.absorb(task, state, addresses, outputs, jnp.int32(size))[0]
+
+        end = lax.fori_loop(0, extra // size, turn, ranking(assess(task, start.moments)))
+        return jnp.mean(any_above(task, unpack(end.rows.cells)) != true_verdicts(problem))
+
+    return lax.map(one, jnp.arange(REPLICATIONS), batch_size=50)
+
+
+def main() -> None:
+    cases = {
+        "20 scenarios, 1,024 samples": (
+            jo.problems.benchmark(scenarios=20, decisions=3, threshold=0.5025),
+            1024,
+        ),
+        "100 scenarios, 8,192 samples": (
+            jo.problems.benchmark(scenarios=100, decisions=3, threshold=0.5005),
+            8192,
+        ),
+    }
+    figure, rows = Figure(figsize=(6, 3.8), layout="constrained"), []
+    axes = figure.subplots()
+    for i, (name, (problem, extra)) in enumerate(cases.items()):
+        order = request.order(problem, jax.random.key(0), np.int32([extra]), "shrunk")
+        wrong = np.array([misclassified(order, extra, size) for size in SIZES])
+        excess = (wrong - wrong[0]) / wrong[0].mean()  # paired: all sizes see the same samples
+        mean, error = excess.mean(axis=1), excess.std(axis=1, ddof=1) / REPLICATIONS**0.5
+        plots.band(axes, np.array(SIZES), 100 * mean, 100 * error, name, 5 + i)
+        rows += [
+            {
+                "case": name,
+                "batch": size,
+                "misclassified": float(w),
+                "excess": float(m),
+                "excess_se": float(e),
+            }
+            for size, w, m, e in zip(SIZES, wrong.mean(axis=1), mean, error, strict=True)
+        ]
+    axes.set_xscale("log")
+    axes.set_xticks(SIZES, map(str, SIZES))
+    axes.legend(title="after the initial stage")
+    plots.style(axes, "batch size", "more scenarios misclassified (%)")
+    figure.savefig(FIGURES / "batching.png", dpi=110)
+    tables.save(rows, FIGURES / "batching.csv")
+    print(tables.text(rows))
+
+
+if __name__ == "__main__":
+    main()

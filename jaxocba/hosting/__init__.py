@@ -1,0 +1,1 @@
+"""Simulators that JAX cannot trace: Python functions, and programs outside Python."""

@@ -1,0 +1,84 @@
+"""`host`: a Python simulator, and how to call it."""
+
+import dataclasses
+import numbers
+from collections.abc import Callable
+from concurrent.futures import Executor
+from typing import Any, ClassVar
+
+import numpy as np
+
+from jaxocba.request import whole_number
+
+Function = Callable[[np.random.Generator, Any, Any], float]
+
+PARALLEL_BATCH = 32  # docs/own-simulator.md shows what batches cost in accuracy
+
+
+@dataclasses.dataclass(frozen=True)
+class Host:
+    """What `host` returns."""
+
+    function: Function | None
+    workers: int | None
+    executor: Executor | None
+    batch: int | None
+    timeout: float | None
+    retries: int
+    on_host: ClassVar[bool] = True
+
+    def __call__(self, *_: Any) -> Any:
+        raise TypeError(
+            "a host simulator cannot run under JAX, so it works with estimate and Session only: "
+            "for independent runs, call estimate(..., replication=r) in a loop"
+        )
+
+    @property
+    def usual_batch(self) -> int:
+        """The batch size if neither the user nor a run directory gives one."""
+        return 1 if self.workers is None and self.executor is None else PARALLEL_BATCH
+
+
+def host(
+    function: Function | None = None,
+    *,
+    workers: int | None = None,
+    executor: Executor | None = None,
+    batch: int | None = None,
+    timeout: float | None = None,
+    retries: int = 0,
+) -> Host:
+    """Make any Python function the `simulate` of a `Problem`.
+
+    Args:
+        function: `function(rng, scenario, decision)` gives one number, and takes all its randomness
+            from the NumPy generator `rng`. Leave it out to supply the outputs to a `Session`.
+        workers: how many local processes call it. By default it runs in this process.
+        executor: any `concurrent.futures` executor, in place of `workers`. You shut it down.
+        batch: how many samples are chosen at once. The result depends on this, and not on the
+            workers. The default is 1, which is Algorithm 1, or 32 with workers or an executor.
+        timeout: seconds after which a call is killed. It makes calls run in a worker process.
+        retries: how often a call that fails or times out is repeated, with the same seed.
+    """
+    if function is not None and not callable(function):
+        raise TypeError(f"host needs a function, not {type(function).__name__}")
+    if executor is not None:
+        if not isinstance(executor, Executor):
+            raise TypeError(
+                f"executor must be a concurrent.futures.Executor, not {type(executor).__name__} "
+                "(a Dask client has one: client.get_executor())"
+            )
+        if workers is not None or timeout is not None:
+            raise ValueError(
+                "an executor cannot be combined with workers or a timeout, which need processes of our own"
+            )
+    if timeout is not None and not (isinstance(timeout, numbers.Real) and 0 < timeout < np.inf):
+        raise ValueError(f"timeout must be a positive number of seconds, not {timeout!r}")
+    return Host(
+        function,
+        None if workers is None else whole_number("workers", workers, 1),
+        executor,
+        None if batch is None else whole_number("batch", batch, 1),
+        timeout,
+        whole_number("retries", retries, 0),
+    )

@@ -1,0 +1,141 @@
+"""A result for people: a table of the scenarios, and a self-contained HTML report."""
+
+import base64
+import csv
+import html
+import io
+import os
+from collections.abc import Mapping
+from importlib import resources
+from pathlib import Path
+from string import Template
+from typing import Any
+
+import jax
+import numpy as np
+from matplotlib.figure import Figure
+
+from jaxocba import plots
+from jaxocba.problem import Problem, PyTree
+from jaxocba.result import Result, leading
+
+__all__ = ["data_frame", "table", "write_csv", "write_html"]
+
+_MOST_ROWS = 2000  # in the HTML, which browsers must be able to open
+
+
+def table(problem: Problem, result: Result) -> dict[str, list[Any]]:
+    """A row for each scenario, as columns: its values, the verdict and the leading decision.
+
+    `mean` and `standard_error` are the leading decision's, and `samples` is the scenario's total.
+    The leading decision has the best sample mean, and is not certified as the best.
+    """
+    leader = np.asarray(result.leader)
+    mean, error = leading(problem, result)
+    outcome = {
+        "verdict": np.where(result.exceeds, "exceeds", "does not exceed").tolist(),
+        "leading_decision": leader.tolist(),
+        **{
+            f"leading_decision.{name}": [values[j] for j in leader]
+            for name, values in _columns(problem.decisions).items()
+        },
+        "mean": mean.tolist(),
+        "standard_error": error.tolist(),
+        "samples": np.sum(result.counts, axis=1).tolist(),
+    }
+    columns: dict[str, list[Any]] = {"scenario": list(range(len(leader)))}
+    if problem.weights is not None:
+        outcome = {"probability": (problem.weights / problem.weights.sum()).tolist(), **outcome}
+    for name, values in _columns(problem.scenarios).items():
+        while name in columns or name in outcome:
+            name = f"scenario.{name}"
+        columns[name] = values
+    return columns | outcome
+
+
+def data_frame(problem: Problem, result: Result) -> Any:
+    """`table` as a pandas data frame. It needs the extra `pandas`."""
+    import pandas
+
+    return pandas.DataFrame(table(problem, result)).set_index("scenario")
+
+
+def write_csv(problem: Problem, result: Result, path: str | os.PathLike[str]) -> None:
+    """Write `table`. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+
+    def inert(value: Any) -> Any:
+        if isinstance(value, int | float):
+            return value
+        text = str(value)
+        return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
+
+    columns = table(problem, result)
+    with Path(path).open("w", newline="", encoding="utf-8-sig") as file:  # Excel needs the mark
+        rows = [columns, *zip(*columns.values(), strict=True)]
+        csv.writer(file).writerows(map(inert, row) for row in rows)
+
+
+def write_html(
+    problem: Problem, result: Result, path: str | os.PathLike[str], title: str = "Risk estimate"
+) -> None:
+    """Write a report that needs no other file and no network."""
+    columns, n = table(problem, result), problem.shape[0]
+    mean, error = leading(problem, result)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        closest = np.argsort(np.abs(mean - np.asarray(problem.threshold)) / error, kind="stable")[
+            :_MOST_ROWS
+        ]
+    figures = {
+        "The estimate along the budget": plots.path(result),
+        "Where the budget went": plots.allocation(problem, result),
+        "The scenarios against the threshold": plots.scenarios(problem, result),
+    }
+    page = Template((resources.files("jaxocba") / "report.html").read_text(encoding="utf-8"))
+    text = page.substitute(
+        title=html.escape(title),
+        probability=f"{float(result.probability):.4g}",
+        best="largest" if problem.best == "max" else "smallest",
+        threshold=f"{float(np.asarray(problem.threshold)):.10g}",
+        exceeding=f"{int(np.sum(result.exceeds)):,}",
+        scenarios=f"{n:,}",
+        weighted="" if problem.weights is None else ", weighted by their probabilities",
+        decisions=f"{problem.shape[1]:,}",
+        samples=f"{int(np.sum(result.counts)):,}",
+        figures="\n".join(_image(name, figure) for name, figure in figures.items()),
+        shown="All scenarios" if n <= _MOST_ROWS else f"The first {_MOST_ROWS:,} scenarios",
+        header="".join(f"<th>{html.escape(name)}</th>" for name in columns),
+        rows="\n".join(
+            f"<tr>{''.join(_cell(values[i]) for values in columns.values())}</tr>" for i in closest
+        ),
+    )
+    Path(path).write_text(text, encoding="utf-8")
+
+
+def _columns(tree: PyTree) -> dict[str, list[Any]]:
+    """The leaves of `tree` by name. Rows that are dicts are split into columns too."""
+    if type(tree) is dict and all(hasattr(leaf, "shape") for leaf in tree.values()):
+        return {str(name): np.asarray(leaf).tolist() for name, leaf in tree.items()}
+    columns = {
+        jax.tree_util.keystr(path, simple=True, separator=".") or "value": np.asarray(leaf).tolist()
+        for path, leaf in jax.tree.leaves_with_path(tree)
+    }
+    rows = columns.get("value", [None])
+    if len(columns) == 1 and all(isinstance(row, Mapping) for row in rows):
+        names = dict.fromkeys(name for row in rows for name in row)
+        return {str(name): [row.get(name, "") for row in rows] for name in names}
+    return columns
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, int | float) and not isinstance(value, bool):
+        return (
+            f'<td class="number">{value if isinstance(value, int) else format(value, ".7g")}</td>'
+        )
+    return f"<td>{html.escape(str(value))}</td>"
+
+
+def _image(name: str, figure: Figure) -> str:
+    picture = io.BytesIO()
+    figure.savefig(picture, format="png", dpi=120)
+    data = base64.b64encode(picture.getvalue()).decode()
+    return f'<h2>{name}</h2>\n<img alt="{name}" src="data:image/png;base64,{data}">'
