@@ -33,13 +33,13 @@ def main() -> None:
     jo.use_all_cores()
     live, stored = (jo.problems.hospital(resample=flag) for flag in (False, True))
     live, stored = (p.replace(scenarios=p.scenarios[SCENARIOS], truth=None) for p in (live, stored))
-    runs, rng = stored.simulate.runs, np.random.default_rng(0)  # type: ignore[attr-defined]
+    runs, rng = stored.simulate.runs, np.random.default_rng(0)
 
     def copy() -> jo.Problem:
         again = np.take_along_axis(
             runs, rng.integers(5000, size=runs.shape, dtype=np.int16), axis=2
         )
-        return stored.replace(simulate=type(stored.simulate)(again))  # type: ignore[call-arg]
+        return stored.replace(simulate=type(stored.simulate)(again))
 
     direct, resampled = estimates(live, 0), estimates(stored, 1)
     spread = np.std([estimates(copy(), 2 + i).mean(axis=1) for i in range(COPIES)], axis=0, ddof=1)

@@ -33,7 +33,7 @@ def run(simulate: Any, n: int, k: int, budget: int, directory: str | None = None
 
 def main() -> None:
     run(jo.host(free), 500, 20, 20_100)  # to compile
-    run(jo.host(free, batch=32), 10, 2, 300)
+    run(jo.host(free, batch=16), 10, 2, 300)
     # The initial stage is cheaper per sample, so time the 30,000 samples that follow it.
     serial = run(jo.host(free), 500, 20, 50_000) - run(jo.host(free), 500, 20, 20_100)
     run(jo.host(free), 10, 2, 300)

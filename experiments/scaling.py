@@ -19,7 +19,8 @@ from jaxocba import tables
 
 FIRST_ESTIMATE = """
 import jax, jax.numpy as jnp, jaxocba as jo
-problem = jo.Problem(lambda key, s, d: s * d + jax.random.normal(key), jnp.linspace(0, 1, 100), jnp.arange(5.0), 0.5)
+simulate = lambda key, scenario, decision: scenario * decision + jax.random.normal(key)
+problem = jo.Problem(simulate, jnp.linspace(0, 1, 100), jnp.arange(5.0), 0.5)
 jo.estimate(problem, key=jax.random.key(0), budget=50_000).probability.block_until_ready()
 """
 

@@ -11,7 +11,8 @@ import numpy as np
 from jax.typing import ArrayLike
 
 PyTree = Any
-Simulator = Callable[[Any, Any, Any], Any]
+Simulator = Any  # a callable (key, scenario, decision), which may be a pytree
+Scalar = float | jax.Array
 
 _LEAVES = ("simulate", "scenarios", "decisions", "threshold", "feasible", "weights", "truth")
 
@@ -78,7 +79,7 @@ class Problem:
         """A copy with some fields changed."""
         return dataclasses.replace(self, **changes)
 
-    def tree_flatten(self) -> tuple[list[Any], tuple[str, Simulator | None]]:
+    def tree_flatten(self) -> tuple[list[Any], tuple[str, Simulator]]:
         children = [getattr(self, name) for name in _LEAVES]
         function = None
         if jax.tree_util.all_leaves([self.simulate]):
@@ -86,7 +87,7 @@ class Problem:
         return children, (self.best, function)
 
     @classmethod
-    def tree_unflatten(cls, static: tuple[str, Simulator | None], children: list[Any]) -> Self:
+    def tree_unflatten(cls, static: tuple[str, Simulator], children: list[Any]) -> Self:
         problem = object.__new__(cls)  # JAX also rebuilds pytrees from leaves that are no arrays
         vars(problem).update(zip(_LEAVES, children, strict=True), best=static[0])
         if static[1] is not None:
@@ -109,7 +110,7 @@ def row_reader(tree: PyTree) -> Callable[[int], Any]:
             return copy.deepcopy(column[i])
         return column[i].copy() if column.ndim > 1 or column.dtype.kind in "mM" else column.item(i)
 
-    return lambda i: structure.unflatten([value(column, i) for column in columns])
+    return lambda i: jax.tree.unflatten(structure, [value(column, i) for column in columns])
 
 
 def _array(value: Any) -> Any:

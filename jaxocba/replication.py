@@ -108,7 +108,7 @@ def compare(
         for done in range(0, len(numbers), stride):
             due = numbers[done : done + stride]
             runs = (_traced if traced else _compiled)(
-                plan, team or None, shape, *inputs, np.uint32([due[0], due[-1]])
+                plan, team or None, shape, *inputs, np.array([due[0], due[-1]], np.uint32)
             )
             runs = jax.tree.map(itemgetter(slice(len(due))), runs if traced else fetch(runs))
             for run in () if traced else runs:

@@ -57,7 +57,7 @@ def leading(problem: Problem, result: Result) -> tuple[np.ndarray, np.ndarray]:
     """[n] the mean and the standard error of each scenario's leading decision."""
     if result.means.shape != problem.shape:
         raise ValueError(
-            f"a result of the shape {result.means.shape} is not one run of a {problem.shape} problem"
+            f"the result has the shape {result.means.shape}, and the problem {problem.shape}"
         )
     cells = np.arange(problem.shape[0]), np.asarray(result.leader)
     return np.asarray(result.means)[cells], np.asarray(result.standard_errors)[cells]
@@ -66,7 +66,8 @@ def leading(problem: Problem, result: Result) -> tuple[np.ndarray, np.ndarray]:
 def share(problem: Problem, marked: Array) -> Array:
     """The probability of the scenarios marked in [..., n]."""
     if problem.weights is None:
-        part, whole = marked.sum(axis=-1, dtype=jnp.int32).astype(real()), marked.shape[-1]
+        part = marked.sum(axis=-1, dtype=jnp.int32).astype(real())
+        whole = jnp.asarray(marked.shape[-1], real())
     else:
         weights = jnp.broadcast_to(jnp.asarray(problem.weights, real()), marked.shape)
         part, whole = total(jnp.where(marked, weights, 0).T).T, total(weights.T).T

@@ -48,5 +48,6 @@ def test_bad_input_exits_with_2(command, message, capsys):
 
 
 def test_every_core_becomes_a_device():
-    code = "import jax, jaxocba as jo; jo.use_all_cores(); assert jax.device_count() == jo.devices.cores()"
+    code = "import jax, jaxocba as jo; jo.use_all_cores();"
+    code += "assert jax.device_count() == jo.devices.cores()"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0

@@ -100,7 +100,7 @@ def two_processes(command):
 PROGRAM = """
 import sys, jax, jaxocba as jo
 jax.distributed.initialize(sys.argv[1], 2, int(sys.argv[2]),
-                           cluster_detection_method="deactivate", coordinator_bind_address=sys.argv[1])
+    cluster_detection_method="deactivate", coordinator_bind_address=sys.argv[1])
 problem = jo.problems.benchmark(scenarios=41, decisions=3)
 options = {"key": jax.random.key(0), "budget": 5000}
 result = jo.estimate(problem, devices=jax.devices(), **options)

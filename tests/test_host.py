@@ -83,7 +83,7 @@ def test_the_result_depends_on_the_batch_but_not_on_the_workers():
         return model(rng, *rows)
 
     counted = Counted()
-    serial = run(problem(counted, batch=32))
+    serial = run(problem(counted, batch=16))
     assert counted.count() == serial.counts.sum() == 700
     with ThreadPoolExecutor(5) as threads:
         assert_same(run(problem(jittery, executor=threads)), serial)

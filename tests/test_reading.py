@@ -114,6 +114,8 @@ def test_what_is_ambiguous_takes_an_option(read, data, message, options, expecte
         ('a,b\n"1,2\n3,4\n', "line 2 has a stray or unclosed quote"),
         ("a;b\n1,5;2.5\n", "one decimal mark"),
         ("a,b\n5%,1\n", "'5%' is not a plain number"),
+        ("a,b\nx,1\ny,2\nTotal,3\n", "line 4 looks like a total"),
+        ("Sites\n\nname\nOslo\nRome\n", "may be a title"),
         ("a,b\nNaN,1\n", "not a plain number"),
         ("A title\nrate\n1\n2\n", "line 2.*'rate'"),
         (b"\xd0\xcf\x11\xe0", r"\.xls"),

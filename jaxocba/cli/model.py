@@ -28,7 +28,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     add("--weights", metavar="COLUMN", help="the column with the scenarios' probabilities")
     add("--workers", type=int, help="local processes that run the model")
     add("--scheduler", metavar="ADDRESS", help="run the model on this Dask cluster")
-    add("--batch", type=int, help="samples chosen at once (default 1, or 32 in parallel)")
+    add("--batch", type=int, help="samples chosen at once (default 1, or 16 in parallel)")
     add("--timeout", type=float, metavar="SECONDS", help="kill a call that takes longer")
     add("--retries", type=int, help="how often to repeat a call that fails (default 0)")
     add("--encoding", help="of tables that are not Unicode, such as cp1252")

@@ -35,7 +35,7 @@ def propose(task: Task, state: Ranking, size: int) -> Array:
 
     def step(state: Ranking, _: None) -> tuple[Ranking, Array]:
         scenario = state.winner()
-        row = take(state.rows, scenario)
+        row = state.row(scenario)
         cell = unpack(take(row.cells[0], row.pick[0]))
         address = jnp.stack([scenario[0], row.pick[0], cell.size])
         if size > 1:
@@ -53,7 +53,7 @@ def absorb(
 
     def step(state: Ranking, told: tuple[Array, Array, Array]) -> tuple[Ranking, Array | None]:
         address, value, wanted = told
-        row = take(state.rows, address[:1])._replace(pick=address[1:2])
+        row = state.row(address[:1])._replace(pick=address[1:2])
         new = _observe(task, address[:1], row, value, wanted[None].astype(jnp.int32))
         return state.update(address[:1], new.rows), None if new.above is None else new.above[0, 0]
 

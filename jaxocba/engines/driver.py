@@ -1,7 +1,7 @@
 """One run from start to end: the initial stage, the variance rule, and then an engine."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ from jaxocba.arrays import T, real, saturating_add, take, total
 from jaxocba.engines import level, sequential
 from jaxocba.engines.initial import initial_stage
 from jaxocba.engines.lanes import Layout
-from jaxocba.engines.shards import Shards
+from jaxocba.engines.shards import ALONE, Shards
 from jaxocba.engines.table import Allocation, Setting, Task, assess, lowest_rank
 from jaxocba.policies.base import Policy
 from jaxocba.problem import Problem
@@ -28,7 +28,7 @@ class Plan:
     initial: int
     unrolled: bool
     layout: Layout | None  # None for the sequential engine
-    shards: Shards = Shards()
+    shards: Shards = ALONE
 
 
 class Order(NamedTuple):
@@ -36,8 +36,8 @@ class Order(NamedTuple):
 
     problem: Problem
     root: Words
-    prior_weight: Array
-    marks: Array  # the budgets at which verdicts are noted, rising to the whole budget
+    prior_weight: Any
+    marks: Any  # the budgets at which verdicts are noted, rising to the whole budget
 
 
 class Start(NamedTuple):

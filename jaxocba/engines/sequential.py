@@ -30,7 +30,7 @@ def allocate(task: Task, moments: Moments, marks: Array) -> Allocation:
 
         def step(state: _State) -> _State:
             scenario = state.ranking.winner()
-            row = take(state.ranking.rows, scenario)
+            row = state.ranking.row(scenario)
             active = wanted(state).astype(jnp.int32)  # under vmap, other runs may need longer
             new = advance(task.only(scenario), row, 1, active[None]).rows
             failed = state.failed | broken(unpack(take(new.cells[0], row.pick[0])))

@@ -41,3 +41,6 @@ class Shards(NamedTuple):
 
     def min(self, x: Array) -> Array:
         return x.min() if self.devices == 1 else lax.pmin(x.min(), AXIS)
+
+
+ALONE = Shards()

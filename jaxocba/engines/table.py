@@ -126,7 +126,7 @@ def assess(task: Task, moments: Moments, verdicts: bool = False) -> Rows:
     """Score every scenario from its moments [n, k]."""
     columns = fence(transpose(moments))
     terms, above = jax.vmap(lambda column: describe_cells(task, column, verdicts))(columns)
-    return Rows(pack(moments), *transpose((terms, above)), *choose(task, terms))
+    return Rows(pack(moments), transpose(terms), transpose(above), *choose(task, terms))
 
 
 def any_above(task: Task, moments: Moments) -> Array:

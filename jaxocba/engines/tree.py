@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxocba.arrays import put, take
+from jaxocba.arrays import fence, put, take
 from jaxocba.engines.table import Rows, lowest_rank
 
 _FAN = 8  # children per node
@@ -23,6 +23,10 @@ class Ranking(NamedTuple):
         for nodes in reversed(self.tree):
             index = index * _FAN + lax.argmax(take(nodes, index), 0, jnp.int32)
         return index[None]
+
+    def row(self, scenario: Array) -> Rows:
+        """The row [1] of a scenario [1]. The fence lets a later `update` write in place."""
+        return fence(take(self.rows, scenario))
 
     def update(self, scenario: Array, row: Rows) -> "Ranking":
         """With the row [1] of a scenario [1] replaced."""

@@ -4,20 +4,24 @@ It works in float64, whatever JAX's setting, since Python simulators return that
 """
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.experimental.xla_metadata import set_xla_metadata
+from jaxlib import xla_client
 
 from jaxocba import sampling, statistics
+from jaxocba.arrays import take
 from jaxocba.devices import fetch
 from jaxocba.engines import batches, driver
 from jaxocba.engines.batches import Told
 from jaxocba.engines.driver import Order
 from jaxocba.engines.table import Allocation, Setting, Task, assess, lowest_rank, unpack
 from jaxocba.engines.tree import Ranking, ranking
-from jaxocba.policies import Policy
+from jaxocba.policies import REGISTRY, Policy
 from jaxocba.result import Result, summarise
 from jaxocba.threefry import Words, threefry
 
@@ -37,6 +41,7 @@ class Allocator:
             simulate=print, scenarios=np.arange(n), decisions=np.arange(k)
         )
         self._order, self._policy, self._size = order._replace(problem=stripped), policy, size
+        self._order, self._policy = fetch((self._order, self._policy))
         self._initial, self._used = initial, 0
         self._noted: list[np.ndarray] = []
         cells = np.argwhere(np.ones((n, k)) if stripped.feasible is None else stripped.feasible)
@@ -44,7 +49,8 @@ class Allocator:
             [np.tile(cells, (initial, 1)), np.arange(initial).repeat(len(cells))]
         )
         with jax.enable_x64():
-            self._streams = sampling.stream(order.root, replication, np.arange(n))
+            streams = sampling.stream(order.root, replication, np.arange(n))
+            self._streams = jax.device_put(fetch(streams), _device())
             self.batch = np.asarray(_with_seeds(self._streams, addresses))
 
     def absorb(self, outputs: list[float]) -> None:
@@ -70,7 +76,7 @@ class Allocator:
             self._used += 1
             self._note()
         # A policy that has failed would waste the rest of the budget.
-        self.batch = reply[: 0 if reply[0, 5] else marks[-1] - self._used, :4]
+        self.batch = reply[: 0 if reply[:, 5].any() else marks[-1] - self._used, :4]
 
     def result(self) -> Result:
         """The result, once no batch is due."""
@@ -81,6 +87,20 @@ class Allocator:
     def _note(self) -> None:
         if self._used == self._order.marks[len(self._noted)]:
             self._noted.append(self._above.copy())
+
+
+@functools.cache
+def _device() -> Any:
+    """A CPU device that computes in the calling thread.
+
+    JAX's own hands each call to another thread, and waking an idle core takes several times as
+    long as a step. That can be switched off only for the whole process, so we keep a client apart.
+    """
+    try:
+        client: Any = xla_client.make_cpu_client(asynchronous=False, num_devices=1)
+        return client.local_devices()[0]
+    except (AttributeError, TypeError):  # jaxlib does not promise this function
+        return jax.local_devices()[0]
 
 
 @jax.jit
@@ -112,12 +132,21 @@ def _begin(
 
 @functools.partial(jax.jit, donate_argnums=1)
 def _turn(task: Task, state: Ranking, told: Array) -> tuple[Ranking, Array]:
+    """`_next`, as one kernel where possible: XLA would deal sixty tiny ones out to threads.
+
+    Such a kernel supports only some operations, so it is kept to the built-in policies.
+    """
+    if not any(type(task.policy) is type(known) for known in REGISTRY.values()):
+        return _next(task, state, told)
+    with set_xla_metadata(xla_cpu_small_call="true", inlineable="false"):
+        return jax.jit(_next)(task, state, told)
+
+
+def _next(task: Task, state: Ranking, told: Array) -> tuple[Ranking, Array]:
     """Gives [size, 6]: the next batch, the verdicts after the last, and if the policy failed."""
     cells = told[:, :2].astype(jnp.int32)
     state, above = batches.absorb(task, state, cells, told[:, 2], told[:, 3].sum())
-    ranks = state.rows.rank
-    touched = lax.cond(told[0, 3] > 0, lambda: ranks[cells[:, 0]].min(), ranks.min)
-    failed = jnp.full(len(told), touched == lowest_rank())
+    failed = take(state.rows.rank, cells[:, 0]) == lowest_rank()
     batch = _with_seeds(task.setting.streams, batches.propose(task, state, len(told)))
     return state, jnp.column_stack([batch, jnp.asarray(above), failed])
 

@@ -12,7 +12,7 @@ from jaxocba.request import whole_number
 
 Function = Callable[[np.random.Generator, Any, Any], float]
 
-PARALLEL_BATCH = 32  # docs/own-simulator.md shows what batches cost in accuracy
+PARALLEL_BATCH = 16  # docs/own-simulator.md shows what batches cost in accuracy
 
 
 @dataclasses.dataclass(frozen=True)
@@ -56,7 +56,7 @@ def host(
         workers: how many local processes call it. By default it runs in this process.
         executor: any `concurrent.futures` executor, in place of `workers`. You shut it down.
         batch: how many samples are chosen at once. The result depends on this, and not on the
-            workers. The default is 1, which is Algorithm 1, or 32 with workers or an executor.
+            workers. The default is 1, which is Algorithm 1, or 16 with workers or an executor.
         timeout: seconds after which a call is killed. It makes calls run in a worker process.
         retries: how often a call that fails or times out is repeated, with the same seed.
     """
@@ -70,7 +70,8 @@ def host(
             )
         if workers is not None or timeout is not None:
             raise ValueError(
-                "an executor cannot be combined with workers or a timeout, which need processes of our own"
+                "an executor cannot be combined with workers or a timeout, which need "
+                "processes of our own"
             )
     if timeout is not None and not (isinstance(timeout, numbers.Real) and 0 < timeout < np.inf):
         raise ValueError(f"timeout must be a positive number of seconds, not {timeout!r}")

@@ -24,9 +24,10 @@ def identity(
     fault in the model has been mended.
     """
     function = getattr(problem.simulate, "function", None)
-    bound = None
+    bound: Any = None
     if isinstance(function, functools.partial):
-        function, bound = function.func, (function.args, function.keywords)
+        bound = function.args, function.keywords
+        function = function.func
     elif dataclasses.is_dataclass(function):
         bound = function
     tables = {

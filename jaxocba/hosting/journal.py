@@ -106,7 +106,7 @@ class Journal:
             body, _, check = line.rpartition(b",")
             if check != b"%08x" % zlib.crc32(body) or not body:
                 warnings.warn(
-                    f"{self._path}, line {number} is damaged; its sample is drawn again if it is missing",
+                    f"{self._path}, line {number} is damaged, and is skipped",
                     stacklevel=2,
                 )
                 continue

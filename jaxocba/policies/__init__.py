@@ -35,4 +35,4 @@ def resolve(policy: PolicyLike) -> Policy:
             f"method, not {policy!r}"
         )
     is_pytree = not jax.tree_util.all_leaves([policy])
-    return policy if is_pytree and hasattr(policy, "choose") else Static(policy)  # type: ignore[return-value]
+    return policy if is_pytree and hasattr(policy, "choose") else Static(policy)

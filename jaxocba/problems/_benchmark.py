@@ -5,29 +5,28 @@ from typing import NamedTuple
 import jax
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
-from jaxocba.problem import Problem
+from jaxocba.problem import Problem, Scalar
 
 
 class Benchmark(NamedTuple):
     """The scenario's level, less the decision's shortfall, plus uniform noise."""
 
-    noise: ArrayLike
+    noise: Scalar
 
     def __call__(self, key: Array, level: Array, shortfall: Array) -> Array:
         return level - shortfall + self.noise * (jax.random.uniform(key) - 0.5)
 
 
 def benchmark(
-    noise: ArrayLike = 1.0,
-    threshold: ArrayLike = 0.54,
+    noise: Scalar = 1.0,
+    threshold: Scalar = 0.54,
     *,
     scenarios: int = 500,
     decisions: int = 20,
-    low: ArrayLike = 0.45,
-    high: ArrayLike = 0.55,
-    spacing: ArrayLike = 0.2,
+    low: Scalar = 0.45,
+    high: Scalar = 0.55,
+    spacing: Scalar = 0.2,
 ) -> Problem:
     """Best means evenly spread over (low, high], and each decision `spacing` below the last.
 

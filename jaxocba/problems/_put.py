@@ -1,70 +1,69 @@
 """The loss on a holding of put options, after Broadie, Du and Moallemi (2011)."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.special import ndtr
-from jax.typing import ArrayLike
 
-from jaxocba.problem import Problem
+from jaxocba.problem import Problem, Scalar
 
 
 class Put(NamedTuple):
     """The loss at the risk horizon, given the risk factor and how many options are sold there."""
 
-    options: ArrayLike
-    premium: ArrayLike
-    spot: ArrayLike
-    strike: ArrayLike
-    drift: ArrayLike
-    volatility: ArrayLike
-    rate: ArrayLike
-    maturity: ArrayLike
-    horizon: ArrayLike
+    options: Scalar
+    premium: Scalar
+    spot: Scalar
+    strike: Scalar
+    drift: Scalar
+    volatility: Scalar
+    rate: Scalar
+    maturity: Scalar
+    horizon: Scalar
 
     def __call__(self, key: Array, factor: Array, sold: Array) -> Array:
         left = self.maturity - self.horizon
         price = self._grow(self.price(factor), self.rate, left, jax.random.normal(key))
         return self._loss(jnp.exp(-self.rate * left) * jnp.maximum(self.strike - price, 0), sold)
 
-    def mean(self, factor: ArrayLike, sold: ArrayLike) -> Array:
+    def mean(self, factor: Scalar, sold: Scalar) -> Array:
         """The expected loss."""
         return self._loss(self.value(self.price(factor), self.maturity - self.horizon), sold)
 
-    def price(self, factor: ArrayLike) -> Array:
+    def price(self, factor: Scalar) -> Array:
         """The asset's price at the risk horizon."""
         return self._grow(self.spot, self.drift, self.horizon, factor)
 
-    def value(self, price: ArrayLike, time: ArrayLike) -> Array:
+    def value(self, price: Scalar, time: Scalar) -> Array:
         """The Black-Scholes value of one put with `time` to run."""
         width = self.volatility * jnp.sqrt(time)
         d1 = (jnp.log(price / self.strike) + self.rate * time) / width + width / 2
         return self.strike * jnp.exp(-self.rate * time) * ndtr(width - d1) - price * ndtr(-d1)
 
-    def _grow(self, price: ArrayLike, drift: ArrayLike, time: ArrayLike, shock: ArrayLike) -> Array:
+    def _grow(self, price: Scalar, drift: Scalar, time: Scalar, shock: Scalar) -> Array:
         trend = (drift - self.volatility**2 / 2) * time
         return price * jnp.exp(trend + self.volatility * jnp.sqrt(time) * shock)
 
-    def _loss(self, value: Array, sold: ArrayLike) -> Array:
+    def _loss(self, value: Array, sold: Scalar) -> Array:
         return self.options * (self.value(self.spot, self.maturity) - value) - sold * self.premium
 
 
 def put(
-    threshold: ArrayLike = 2.577,
+    threshold: Scalar = 2.577,
     *,
-    factors: ArrayLike | None = None,
+    factors: Any = None,
     options: int = 3,
-    premium: ArrayLike = 1.0,
-    spot: ArrayLike = 100.0,
-    strike: ArrayLike = 95.0,
-    drift: ArrayLike = 0.08,
-    volatility: ArrayLike = 0.2,
-    rate: ArrayLike = 0.03,
-    maturity: ArrayLike = 0.25,
-    horizon: ArrayLike = 1 / 52,
+    premium: Scalar = 1.0,
+    spot: Scalar = 100.0,
+    strike: Scalar = 95.0,
+    drift: Scalar = 0.08,
+    volatility: Scalar = 0.2,
+    rate: Scalar = 0.03,
+    maturity: Scalar = 0.25,
+    horizon: Scalar = 1 / 52,
 ) -> Problem:
     """How likely is the worst decision's expected loss to exceed `threshold`?
 

@@ -1,6 +1,7 @@
 """Tables as people save them. What is ambiguous is refused with the reason, never guessed."""
 
 import os
+import re
 from collections import Counter
 from collections.abc import Collection
 from pathlib import Path
@@ -8,6 +9,8 @@ from typing import Any
 
 from jaxocba.reading.files import Line, read_lines
 from jaxocba.reading.values import decimal_mark, looks_numeric, parse_column
+
+_TOTAL = re.compile(r"(?i)((grand|sub) ?)?(total[se]?|sum(me)?|gesamt|totaal)\s*:?")
 
 
 def read_table(
@@ -65,18 +68,18 @@ def _split(lines: list[Line]) -> tuple[Line, list[Line]]:
     ):
         unnamed = any(map(looks_numeric, lines[first].cells))
         first -= unnamed or _filled(lines[first - 1]) == width - 1  # a header that lacks a name
-    if width == 1 and len(lines) > first + 2 and lines[first + 1].number > lines[first].number + 1:
-        if lines[first + 2].number == lines[first + 1].number + 1 and not looks_numeric(
-            lines[first + 1].cells[0]
-        ):
-            raise ValueError(
-                f"line {lines[first].number} may be a title or the header: remove the title or the empty line"
-            )
     header, body = lines[first], lines[first + 1 :]
+    apart = len(body) > 1 and header.number + 1 < body[0].number == body[1].number - 1
+    if width == 1 and apart and not looks_numeric(body[0].cells[-1]):
+        raise ValueError(
+            f"line {header.number} may be a title or the header: remove the title or the empty line"
+        )
     if all(looks_numeric(cell) for cell in header.cells if cell != ""):
         raise ValueError(f"line {header.number} holds numbers, but must name the columns")
     if not body:
         raise ValueError(f"there are no rows under the header on line {header.number}")
+    if _TOTAL.fullmatch(str(body[-1].cells[0])):
+        raise ValueError(f"line {body[-1].number} looks like a total: remove it, or rename it")
     return header, body
 
 
@@ -97,7 +100,8 @@ def _columns(header: Line, body: list[Line]) -> dict[str, list[tuple[int, Any]]]
             )
             if filled and not counts_rows:  # pandas writes its index without a name
                 raise ValueError(
-                    f"line {filled[0][0]} has {filled[0][1]!r} in column {i + 1}, which has no name on line {header.number}"
+                    f"line {filled[0][0]} has {filled[0][1]!r} in column {i + 1}, "
+                    f"which has no name on line {header.number}"
                 )
         elif name in columns:
             raise ValueError(f"two columns are named {name!r}")

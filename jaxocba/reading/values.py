@@ -55,14 +55,10 @@ def decimal_mark(columns: Iterable[Cells], delimiter: str | None) -> str:
 
 def parse_column(name: str, cells: Cells, mark: str) -> list[Any]:
     """The column's values, which are all of one kind."""
-    values = [_value(cell, mark) for _, cell in cells]
-    if any(isinstance(cell, str) and re.fullmatch(r"0\d+", cell) for _, cell in cells):
-        if all(str(cell).isdigit() for _, cell in cells):
-            raise _refusal(
-                name,
-                next(c for c in cells if re.fullmatch(r"0\d+", str(c[1]))),
-                "may be a number or a code",
-            )
+    values: list[Any] = [_value(cell, mark) for _, cell in cells]
+    padded = [cell for cell in cells if re.fullmatch(r"0\d+", str(cell[1]))]
+    if padded and all(str(cell).isdigit() for _, cell in cells):
+        raise _refusal(name, padded[0], "may be a number or a code")
     kinds = [type(value) for value in values]
     for cell, value in zip(cells, values, strict=True):
         if (
