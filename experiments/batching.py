@@ -27,7 +27,7 @@ def misclassified(order: driver.Order, extra: int, size: int) -> Array:
     problem, model = order.problem, sampling.model(order.problem, True)
 
     def one(replication: Array) -> Array:
-        start = driver.begin(order, driver.Plan(10, True, None), replication)
+        start = driver.begin(order, driver.Plan(True, None), replication)
         task = Task(model, policies.resolve("ocba-2s"), start.setting)
 
         def turn(_: Array, state: Ranking) -> Ranking:
@@ -56,7 +56,7 @@ def main() -> None:
     figure, rows = Figure(figsize=(6, 3.8), layout="constrained"), []
     axes = figure.subplots()
     for i, (name, (problem, extra)) in enumerate(cases.items()):
-        order = request.order(problem, jax.random.key(0), np.array([extra]), "shrunk")
+        order, _ = request.order(problem, jax.random.key(0), np.array([extra]), 10, "shrunk")
         wrong = np.array([misclassified(order, extra, size) for size in SIZES])
         excess = (wrong - wrong[0]) / wrong[0].mean()  # paired: all sizes see the same samples
         mean, error = excess.mean(axis=1), excess.std(axis=1, ddof=1) / REPLICATIONS**0.5

@@ -4,6 +4,7 @@ import argparse
 import dataclasses
 import time
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import NamedTuple
 
@@ -77,22 +78,17 @@ def join(*parts: jo.Study) -> jo.Study:
     return dataclasses.replace(whole, budgets=parts[0].budgets, truth=parts[0].truth)
 
 
-def draw(figure: int, replications: int, out: Path, store: Path, bar: tqdm) -> None:
-    """Run a figure's panels, and write its picture and its table."""
-    panels, rows = {}, []
-    for panel in (panel for panel in PANELS if panel.figure == figure):
-        bar.set_description(f"Figure {figure}, {panel.name}")
-        parts = []
-        for first in range(0, replications, PART):
-            numbers = range(first, min(first + PART, replications))
-            parts.append(run_part(panel, numbers, store))
-            bar.update(len(numbers))
-        panels[panel.name] = {p: join(*(part[p] for part in parts)) for p in PAPER}
-        rows += [{"panel": panel.name} | row for row in tables.comparison(panels[panel.name])]
+def draw(figure: int, panels: dict[str, dict[str, jo.Study]], replications: int, out: Path) -> str:
+    """Write a figure's picture and its table. Gives the table as text."""
+    rows = [
+        {"panel": name} | row
+        for name, studies in panels.items()
+        for row in tables.comparison(studies)
+    ]
     title = f"Figure {figure}. {TITLES[figure]} ({replications} replications, 95% bands)"
     tables.save(rows, out / f"figure{figure}.csv")
     plots.comparison(panels, title=title).savefig(out / f"figure{figure}.png", dpi=110)
-    bar.write(f"\n{title}\n{tables.text(rows)}")
+    return f"\n{title}\n{tables.text(rows)}"
 
 
 def main() -> None:
@@ -102,10 +98,32 @@ def main() -> None:
     args = parser.parse_args()
     jo.use_all_cores()
     replications, out = (8, RUNS / "quick") if args.quick else (1000, FIGURES)
-    began, panels = time.perf_counter(), sum(panel.figure in args.figures for panel in PANELS)
-    with tqdm(total=panels * replications, unit=" replications") as bar:
-        for figure in args.figures:
-            draw(figure, replications, out, RUNS / "paper", bar)
+    began, panels = time.perf_counter(), [panel for panel in PANELS if panel.figure in args.figures]
+    parts = [
+        range(first, min(first + PART, replications)) for first in range(0, replications, PART)
+    ]
+    bar = tqdm(total=len(panels) * replications, unit=" replications")
+
+    def run(panel: Panel, numbers: range) -> dict[str, jo.Study]:
+        studies = run_part(panel, numbers, RUNS / "paper")
+        bar.update(len(numbers))
+        return studies
+
+    # Two queues, so that one figure runs while another compiles. Figures 1 and 2 share a function.
+    queues = ThreadPoolExecutor(1), ThreadPoolExecutor(1)
+    try:
+        jobs = {p: [queues[p.figure > 2].submit(run, p, part) for part in parts] for p in panels}
+        for figure in sorted(set(args.figures)):
+            studies = {
+                panel.name: {p: join(*(job.result()[p] for job in jobs[panel])) for p in PAPER}
+                for panel in panels
+                if panel.figure == figure
+            }
+            bar.write(draw(figure, studies, replications, out))
+    finally:
+        for queue in queues:
+            queue.shutdown(wait=False, cancel_futures=True)
+        bar.close()
     print(f"\nPictures and tables are in {out} ({time.perf_counter() - began:.0f} s).")
 
 

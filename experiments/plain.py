@@ -72,6 +72,15 @@ def cocba(row: Row) -> tuple[float, int]:
     return -z.min() / row.weight, b if behind or z.min() == np.inf else argmax(-z)
 
 
+def threshold_bandit(row: Row) -> tuple[float, int]:
+    evidence = np.minimum(row.m * row.z2 / 2, 1e30)
+    pick = argmax(
+        np.where(row.above, evidence, -1) if row.above.any() else -evidence - np.log(row.m)
+    )
+    total = evidence[row.above].sum() if row.above.any() else evidence[pick]
+    return np.log(row.weight) - total - np.log(row.m[pick]), pick
+
+
 POLICIES: dict[str, Callable[[Row], tuple[float, int]]] = {
     "ocba-2s": ocba_2s,
     "ea": lambda row: (-row.m.min() / row.weight, argmax(-row.m)),
@@ -79,6 +88,7 @@ POLICIES: dict[str, Callable[[Row], tuple[float, int]]] = {
     "ea-nkocba": lambda row: (-row.m.sum() / row.weight, threshold_step(row)),
     "psc-ocba": lambda row: (row.weight * row.apsc[argmax(row.gap)], ocba_step(row)),
     "cocba": cocba,
+    "threshold-bandit": threshold_bandit,
 }
 
 

@@ -5,15 +5,17 @@ from jaxocba.devices import use_all_cores
 from jaxocba.estimation import estimate
 from jaxocba.hosting.host import host
 from jaxocba.hosting.session import Request, Session
-from jaxocba.policies.base import Context, Policy
+from jaxocba.policies.base import Context, Policy, SmoothPolicy
 from jaxocba.problem import Problem
 from jaxocba.reading import read_table
 from jaxocba.replication import compare, replicate
 from jaxocba.result import Result
 from jaxocba.sampling import sample_key
+from jaxocba.smoothing import smoothed_probability
 from jaxocba.statistics import Cells
 from jaxocba.status import SimulationError, Status
 from jaxocba.study import Study
+from jaxocba.sweeps.grid import sweep
 
 __version__ = "0.1.0"
 
@@ -26,6 +28,7 @@ __all__ = [
     "Result",
     "Session",
     "SimulationError",
+    "SmoothPolicy",
     "Status",
     "Study",
     "compare",
@@ -35,5 +38,7 @@ __all__ = [
     "read_table",
     "replicate",
     "sample_key",
+    "smoothed_probability",
+    "sweep",
     "use_all_cores",
 ]

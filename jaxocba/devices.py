@@ -14,6 +14,9 @@ from jaxocba.engines.shards import AXIS
 
 Devices = tuple[Any, ...]
 
+# XLA leaves AVX-512 unused unless asked. Only an outermost `jit` may ask.
+COMPILER_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
+
 
 def cores() -> int:
     """How many CPU cores this process may use."""

@@ -9,8 +9,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
-from tqdm.auto import tqdm
 
 from jaxocba import policies, request
 from jaxocba.devices import Devices, chosen, fetch, spread
@@ -38,7 +36,7 @@ def estimate(
     initial: int = 10,
     variance: str = "shrunk",
     record: Record = 20,
-    replication: ArrayLike = 0,
+    replication: Any = 0,
     engine: str = "auto",
     devices: Sequence[Any] | None = None,
     directory: str | os.PathLike[str] | None = None,
@@ -81,47 +79,43 @@ def estimate(
             raise ValueError(
                 "a host simulator has no choice of engine or devices: see host(workers=...)"
             )
-        options: dict[str, Any] = {
-            "policy": policy,
-            "initial": initial,
-            "variance": variance,
-            "replication": replication,
-        }
         with Session(
-            problem, key=key, budget=budget, record=record, directory=directory, **options
+            problem,
+            key=key,
+            budget=budget,
+            policy=policy,
+            initial=initial,
+            variance=variance,
+            record=record,
+            replication=replication,
+            directory=directory,
         ) as session:
-            with tqdm(
-                total=int(budget), initial=session.used, unit=" samples", disable=not progress
-            ) as bar:
-                complete(session, problem.simulate, bar)
+            complete(session, problem.simulate, int(budget) if progress else None)
             return session.result()
     if directory is not None:
-        raise ValueError(
-            "a run directory is for host simulators; a JAX run is repeated from its key"
-        )
+        raise ValueError("a run directory is for host simulators; a JAX run repeats from its key")
     rule = policies.resolve(policy)
     if not is_traced(replication):
         replication = request.whole_number("replication", replication, 0)
-    inputs = request.order(problem, key, marks, variance), rule, jnp.uint32(replication)
+    order, traits = request.order(problem, key, marks, initial, variance)
+    inputs = order, rule, jnp.uint32(replication)
     (n, k), traced = problem.shape, is_traced(inputs)
     if devices is not None:
         team = chosen(devices)[:n]
+        if len(team) > 1 and engine == "sequential":
+            raise ValueError("the sequential engine cannot share one run between devices")
     else:
-        team = () if traced else tuple(jax.devices()[: n // _SCENARIOS_PER_DEVICE])
-        team = team if len(team) == jax.device_count() > 1 else ()
+        large = n >= _SCENARIOS_PER_DEVICE * jax.device_count() > _SCENARIOS_PER_DEVICE
+        shared = large and not (traced or traits.costly or engine == "sequential")
+        team = tuple(jax.devices()) if shared else ()
     count, device = len(team) or 1, (team or jax.local_devices())[0]
-    if count > 1 and engine == "sequential" and devices is not None:
-        raise ValueError("the sequential engine cannot share one run between devices")
-    if count > 1 and engine == "auto" and devices is not None:
-        engine = "level"
     samples = int(marks[-1]) - request.initial_cost(problem, initial)
     work = Work(ceil_div(n, count), k, ceil_div(samples, count), runs=1)
     request.fits(2 * n * len(marks), device)
-    plan, _ = request.plan(problem, initial, engine, work, device)
-    if plan.layout is not None:
-        plan = dataclasses.replace(plan, shards=Shards(count))
-    elif count > 1:
-        team = ()
+    plan, _ = request.plan(
+        traits, "level" if count > 1 and engine == "auto" else engine, work, device
+    )
+    plan = dataclasses.replace(plan, shards=Shards(count))
     result = _estimate(plan, team or None, *(fetch(inputs) if team and not traced else inputs))
     if not is_traced(result):
         result.raise_for_status()

@@ -1,6 +1,7 @@
 """Pictures of results and studies. Each function returns a Matplotlib `Figure`."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -11,7 +12,7 @@ from jaxocba.problem import Problem
 from jaxocba.result import Result, leading
 from jaxocba.study import Study
 
-__all__ = ["allocation", "comparison", "path", "scenarios"]
+__all__ = ["allocation", "comparison", "heat_map", "lines", "path", "scenarios"]
 
 # Okabe and Ito's palette, which stays distinct under colour blindness. Dashes back it up.
 COLOURS = ("#000000", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#0072B2", "#999999")
@@ -30,7 +31,7 @@ def path(result: Result) -> Figure:
     figure, axes = _single("samples, initial stage included", "estimated probability")
     axes.plot(result.budgets, result.path, color=_BELOW, marker="o", markersize=3)
     axes.xaxis.set_major_formatter(EngFormatter(sep=""))
-    axes.set_ylim(bottom=0)
+    axes.set_ylim(0, 1.1 * np.max(result.path) or 1)
     return figure
 
 
@@ -47,7 +48,7 @@ def allocation(problem: Problem, result: Result) -> Figure:
         label="threshold",
     )
     _logarithmic(axes)
-    axes.legend()
+    figure.legend(loc="outside upper center", ncols=3, frameon=False)
     return figure
 
 
@@ -65,7 +66,7 @@ def scenarios(problem: Problem, result: Result) -> Figure:
         linewidth=1,
         label="threshold",
     )
-    axes.legend()
+    figure.legend(loc="outside upper center", ncols=3, frameon=False)
     return figure
 
 
@@ -91,6 +92,44 @@ def comparison(
     return figure
 
 
+def lines(sweep: Any, x: str, measure: str = "misclassified") -> Figure:
+    """A measure from `sweep` along one dimension, with a line and a 95% band for each policy.
+
+    The budget is the largest unless it is `x`. Choose other dimensions' values with `.sel` first.
+    """
+    data = _plane(sweep, measure, x)
+    figure, axes = _single(x, _LABELS.get(measure, measure))
+    for i, name in enumerate(data.policy.values):
+        one = data.isel(policy=i)
+        band(
+            axes, data[x].values, one[measure].values, one[f"{measure}_se"].values, str(name), i + 5
+        )
+    if measure == "probability" and "truth" in data:
+        axes.plot(data[x], data.truth.broadcast_like(data[x]), "k.", label="truth")
+    figure.legend(loc="outside right upper", frameon=False)
+    return figure
+
+
+def heat_map(sweep: Any, x: str, y: str, measure: str = "misclassified") -> Figure:
+    """A measure from `sweep` over two dimensions, with a map for each policy. See `lines`."""
+    data = _plane(sweep, measure, x, y)[measure].transpose("policy", y, x)
+    columns = min(len(data), 3)
+    rows = -(-len(data) // columns)
+    figure = Figure(figsize=(4 * columns + 1, 3.4 * rows), layout="constrained")
+    low, high = float(data.min()), float(data.max())
+    for i, plane in enumerate(data):
+        axes = figure.add_subplot(rows, columns, i + 1)
+        image = axes.imshow(
+            plane, origin="lower", aspect="auto", cmap="cividis", vmin=low, vmax=high
+        )
+        axes.set(title=plane.policy.item(), xlabel=x, ylabel=y)
+        for axis, name in ((axes.xaxis, x), (axes.yaxis, y)):
+            places = range(0, data.sizes[name], -(-data.sizes[name] // 6))
+            axis.set_ticks(places, [f"{data[name].values[place]:.4g}" for place in places])
+    figure.colorbar(image, ax=figure.axes, label=_LABELS.get(measure, measure))
+    return figure
+
+
 def style(axes: Axes, x: str, y: str) -> None:
     """The look that all plots share."""
     axes.set(xlabel=x, ylabel=y)
@@ -103,6 +142,20 @@ def band(axes: Axes, x: np.ndarray, y: np.ndarray, error: np.ndarray, label: str
     colour, dashes = COLOURS[i % len(COLOURS)], _DASHES[i % len(_DASHES)]
     axes.plot(x, y, color=colour, linestyle=dashes, label=label)
     axes.fill_between(x, y - 1.96 * error, y + 1.96 * error, color=colour, alpha=0.2, linewidth=0)
+
+
+def _plane(sweep: Any, measure: str, *shown: str) -> Any:
+    """`sweep` with the dimensions `policy` and `shown` only."""
+    for name, known in ((measure, sweep.data_vars), *((name, sweep.dims) for name in shown)):
+        if name not in known:
+            raise ValueError(f"the sweep has no {name!r}, only {', '.join(known)}")
+    if "policy" not in sweep.dims:
+        sweep = sweep.expand_dims("policy")
+    others = [name for name in sweep.dims if name not in ("policy", *shown)]
+    for name in others:
+        if name != "budget" and sweep.sizes[name] > 1:
+            raise ValueError(f"{name} has several values: choose one, as in sweep.sel({name}=...)")
+    return sweep.isel(dict.fromkeys(others, -1)).sortby(list(shown))
 
 
 def _single(x: str, y: str) -> tuple[Figure, Axes]:

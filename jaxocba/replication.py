@@ -12,20 +12,20 @@ from jax import Array, lax
 from tqdm.auto import tqdm
 
 from jaxocba import request
-from jaxocba.devices import Devices, chosen, fetch, spread
+from jaxocba.devices import COMPILER_OPTIONS, Devices, chosen, fetch, spread
 from jaxocba.engines import driver, planning
 from jaxocba.engines.driver import Order, Plan
 from jaxocba.engines.planning import Work, ceil_div
 from jaxocba.engines.shards import AXIS
 from jaxocba.estimation import conclude
-from jaxocba.policies import PAPER, Policy, PolicyLike, resolve
+from jaxocba.policies import PAPER, Policy, PolicyLike, resolve_all
 from jaxocba.problem import Problem, is_traced
 from jaxocba.request import Record
 from jaxocba.result import share, true_probability, true_verdicts, verdicts
 from jaxocba.status import raise_for
 from jaxocba.study import Study
 
-_SAMPLES_PER_CALL = 2e8  # on each device: progress and Ctrl-C are served between compiled calls
+SAMPLES_PER_CALL = 2e8  # on each device: progress and Ctrl-C are served between compiled calls
 
 
 def replicate(
@@ -89,17 +89,18 @@ def compare(
     The other arguments are those of `replicate`.
     """
     marks = request.budgets(problem, budget, initial, record)
-    numbers, rules = _numbers(replications), _rules(policies)
-    inputs = request.order(problem, key, marks, variance), tuple(rules.values())
+    numbers, rules = _numbers(replications), resolve_all(policies)
+    order, traits = request.order(problem, key, marks, initial, variance)
+    inputs = order, tuple(rules.values())
     traced = is_traced((inputs, jnp.zeros(())))  # under `jit`, even new arrays are traced
     team = chosen(devices) if devices is not None else () if traced else tuple(jax.devices())
     count, device = len(team) or 1, (team or jax.local_devices())[0]
     (n, k), samples = problem.shape, int(marks[-1]) - request.initial_cost(problem, initial)
     request.fits(2 * len(rules) * len(numbers) * (n + 16 * len(marks) + 16), device)
     work = Work(n, k, samples, ceil_div(len(numbers), count))
-    plan, hardware = request.plan(problem, initial, engine, work, device)
-    per_call = work.runs if traced else int(_SAMPLES_PER_CALL // (int(marks[-1]) * len(rules)))
-    shape = _call_shape(work.runs, planning.batch(work, plan.layout, hardware), per_call)
+    plan, hardware = request.plan(traits, engine, work, device)
+    per_call = work.runs if traced else int(SAMPLES_PER_CALL // (int(marks[-1]) * len(rules)))
+    shape = call_shape(work.runs, planning.batch(work, plan.layout, hardware), per_call)
     stride = count * shape[0] * shape[1]
     inputs = inputs if traced else fetch(inputs)
 
@@ -116,7 +117,7 @@ def compare(
             parts.append(runs)
             bar.update(len(due))
     whole = jax.tree.map(lambda *x: jnp.asarray((jnp if traced else np).concatenate(x)), *parts)
-    truth = None if problem.truth is None else true_probability(inputs[0].problem)
+    truth = None if problem.truth is None else true_probability(order.problem)
     common = {
         "replications": jnp.arange(numbers.start, numbers.stop),
         "budgets": jnp.asarray(marks),
@@ -127,13 +128,29 @@ def compare(
     }
 
 
-class _Runs(NamedTuple):
+class Runs(NamedTuple):
+    """What a study keeps of its runs."""
+
     path: Array
     exceeds: Array
     misclassified: Array | None
     discarded: Array
     status: Array
     fault: Array
+
+
+def one_replication(
+    plan: Plan, order: Order, policies: tuple[Policy, ...], replication: Array
+) -> tuple[Runs, ...]:
+    """Each policy's run, from one shared initial stage."""
+    problem, start, runs = order.problem, driver.begin(order, plan, replication), []
+    for policy in policies:
+        run, above = conclude(order, plan, start, policy)
+        wrong = None
+        if problem.truth is not None:
+            wrong = share(problem, verdicts(problem, above) != true_verdicts(problem)[None])
+        runs.append(Runs(run.path, run.exceeds, wrong, run.discarded, run.status, run.fault))
+    return tuple(runs)
 
 
 def _experiment(
@@ -143,50 +160,25 @@ def _experiment(
     order: Order,
     policies: tuple[Policy, ...],
     span: Array,
-) -> tuple[_Runs, ...]:
+) -> tuple[Runs, ...]:
     """Replications span[0] to span[1], in `shape` = (batches, runs) on each device."""
 
-    def one(order: Order, policies: tuple[Policy, ...], replication: Array) -> tuple[_Runs, ...]:
-        start, runs = driver.begin(order, plan, replication), []
-        for policy in policies:
-            result, above = conclude(order, plan, start, policy)
-            wrong = None
-            if order.problem.truth is not None:
-                wrong = share(
-                    order.problem,
-                    verdicts(order.problem, above) != true_verdicts(order.problem)[None],
-                )
-            runs.append(
-                _Runs(
-                    result.path,
-                    result.exceeds,
-                    wrong,
-                    result.discarded,
-                    result.status,
-                    result.fault,
-                )
-            )
-        return tuple(runs)
-
-    def local(order: Order, policies: tuple[Policy, ...], span: Array) -> tuple[_Runs, ...]:
+    def local(order: Order, policies: tuple[Policy, ...], span: Array) -> tuple[Runs, ...]:
         offsets = jnp.arange(shape[0] * shape[1], dtype=jnp.uint32).reshape(shape)
         if team is not None:
             offsets += lax.axis_index(AXIS).astype(jnp.uint32) * offsets.size
         numbers = jnp.minimum(span[0] + offsets, span[1])  # spare places repeat the last one
-        runs = lax.map(jax.vmap(functools.partial(one, order, policies)), numbers)
+        runs = lax.map(jax.vmap(functools.partial(one_replication, plan, order, policies)), numbers)
         return jax.tree.map(lambda x: lax.collapse(x, 0, 2), runs)
 
     return spread(local, team, split=True)(order, policies, span)
 
 
 _traced = jax.jit(_experiment, static_argnums=(0, 1, 2))
-# XLA leaves AVX-512 unused unless asked, and only the outermost `jit` may ask.
-_compiled = jax.jit(
-    _experiment, static_argnums=(0, 1, 2), compiler_options={"xla_cpu_prefer_vector_width": 512}
-)
+_compiled = jax.jit(_experiment, static_argnums=(0, 1, 2), compiler_options=COMPILER_OPTIONS)
 
 
-def _call_shape(runs: int, batch: int, per_call: int) -> tuple[int, int]:
+def call_shape(runs: int, batch: int, per_call: int) -> tuple[int, int]:
     """Batches in one compiled call and runs in one batch, with few places to spare."""
     batches = ceil_div(runs, batch)
     calls = ceil_div(batches, max(per_call // batch, 1))
@@ -203,15 +195,3 @@ def _numbers(replications: int | range) -> range:
     ):
         raise ValueError(f"replications must be consecutive numbers from 0 up, not {replications}")
     return replications
-
-
-def _rules(policies: Sequence[str] | Mapping[str, PolicyLike]) -> dict[str, Policy]:
-    if not isinstance(policies, Mapping):
-        if isinstance(policies, str) or not all(isinstance(name, str) for name in policies):
-            raise TypeError(
-                "policies must be a list of names, or a mapping from labels to policies"
-            )
-        policies = {name: name for name in policies}
-    if not policies:
-        raise ValueError("policies is empty")
-    return {name: resolve(policy) for name, policy in policies.items()}

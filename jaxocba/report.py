@@ -34,14 +34,14 @@ def table(problem: Problem, result: Result) -> dict[str, list[Any]]:
     mean, error = leading(problem, result)
     outcome = {
         "verdict": np.where(result.exceeds, "exceeds", "does not exceed").tolist(),
+        "mean": mean.tolist(),
+        "standard_error": error.tolist(),
+        "samples": np.sum(result.counts, axis=1).tolist(),
         "leading_decision": leader.tolist(),
         **{
             f"leading_decision.{name}": [values[j] for j in leader]
             for name, values in _columns(problem.decisions).items()
         },
-        "mean": mean.tolist(),
-        "standard_error": error.tolist(),
-        "samples": np.sum(result.counts, axis=1).tolist(),
     }
     columns: dict[str, list[Any]] = {"scenario": list(range(len(leader)))}
     if problem.weights is not None:

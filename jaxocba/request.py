@@ -15,6 +15,7 @@ from jaxocba.engines import planning
 from jaxocba.engines.driver import Order, Plan
 from jaxocba.engines.planning import Hardware, Work
 from jaxocba.problem import Problem, is_traced
+from jaxocba.sampling import Traits
 from jaxocba.statistics import PRIOR_WEIGHTS
 
 Record = int | Sequence[int]
@@ -79,8 +80,18 @@ def budgets(problem: Problem, budget: int, initial: int, record: Record) -> np.n
     return np.unique([*marks, budget]).astype(np.int32)
 
 
-def order(problem: Problem, key: Array, marks: np.ndarray, variance: str) -> Order:
-    """The values that a compiled run takes."""
+def plain_order(
+    problem: Problem, key: Array, marks: np.ndarray, initial: int, variance: str
+) -> Order:
+    """The values that a compiled run takes, without a look at the simulator."""
+    weight = np.float32(PRIOR_WEIGHTS[one_of("variance", variance, PRIOR_WEIGHTS)])
+    return Order(problem, sampling.root_words(key), np.int32(initial), weight, marks)
+
+
+def order(
+    problem: Problem, key: Array, marks: np.ndarray, initial: int, variance: str
+) -> tuple[Order, Traits]:
+    """The values that a compiled run takes, and what its simulator is like."""
     limits = np.iinfo(integer())
     for name in () if problem.on_host else ("scenarios", "decisions"):
         for leaf in jax.tree.leaves(getattr(problem, name)):
@@ -88,29 +99,23 @@ def order(problem: Problem, key: Array, marks: np.ndarray, variance: str) -> Ord
                 continue
             if leaf.dtype.kind not in "biufcV":
                 raise TypeError(f"{name} of a JAX simulator must be numeric, not {leaf.dtype}")
-            if leaf.dtype.kind == "i" and (
-                leaf.size and not limits.min <= leaf.min() <= leaf.max() <= limits.max
-            ):
+            if leaf.dtype.kind == "i" and ((leaf < limits.min) | (leaf > limits.max)).any():
                 raise ValueError(f"{name} hold integers that overflow int32: set JAX_ENABLE_X64=1")
-    weight = np.float32(PRIOR_WEIGHTS[one_of("variance", variance, PRIOR_WEIGHTS)])
-    return Order(problem, sampling.root_words(key), weight, marks)
+    traits = sampling.inspect(problem)
+    if traits.closure:
+        problem = sampling.without_closure(problem, traits.unrolled)
+    return plain_order(problem, key, marks, initial, variance), traits
 
 
-def plan(
-    problem: Problem, initial: int, engine: str, work: Work, device: Any
-) -> tuple[Plan, Hardware]:
+def plan(traits: Traits, engine: str, work: Work, device: Any) -> tuple[Plan, Hardware]:
     """How to do `work` on `device`."""
     one_of("engine", engine, planning.ENGINES)
-    if problem.on_host:
-        problem.simulate(None, None, None)  # which explains why it cannot be compiled
     hardware = planning.hardware(device.platform, capacity(device))
-    fits(planning.footprint(work, None), device)
-    traits = sampling.inspect(problem)
     if engine == "auto" and not traits.costly and planning.prefers_level(work, hardware):
         engine = "level"
     layout = planning.layout(work, hardware) if engine == "level" else None
     fits(planning.footprint(work, layout), device)
-    return Plan(int(initial), traits.unrolled, layout), hardware
+    return Plan(traits.unrolled, layout), hardware
 
 
 def fits(size: int, device: Any) -> None:

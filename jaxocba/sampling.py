@@ -13,7 +13,7 @@ from jax.extend.core import jaxprs_in_params
 from jax.typing import ArrayLike
 
 from jaxocba.arrays import fence, real, take
-from jaxocba.problem import Problem, PyTree
+from jaxocba.problem import Problem, PyTree, is_traced
 from jaxocba.threefry import UNROLLED, Words, threefry
 
 _STANDARD = "threefry2x32"
@@ -104,25 +104,58 @@ class Traits(NamedTuple):
 
     unrolled: bool  # whether it can take keys of the faster implementation
     costly: bool  # whether it calls out of JAX, so that no sample may be wasted
+    closure: bool  # whether it closes over traced values
+
+
+def every_cell(problem: Problem, unrolled: bool, root: Words, indices: Array) -> Array:
+    """[indices, n, k] some samples of every cell in replication 0, in the engines' sign."""
+    index, scenario, pick = jnp.meshgrid(indices, *map(jnp.arange, problem.shape), indexing="ij")
+    if problem.feasible is not None:
+        feasible = jnp.asarray(problem.feasible)
+        pick = jnp.where(feasible[scenario, pick], pick, feasible.argmax(axis=1)[scenario])
+    rows = take(
+        (stream(root, 0, jnp.arange(problem.shape[0])), problem.scenarios), scenario.ravel()
+    )
+    return model(problem, unrolled).draw(*rows, pick.ravel(), index.ravel()).reshape(index.shape)
 
 
 def inspect(problem: Problem) -> Traits:
     """Trace the simulator, which checks its output, and say how to run it."""
+    if problem.on_host:
+        problem.simulate()  # which explains why it cannot be traced
     try:
-        names = _trace(problem, True)
+        traced = _first_sample(problem, True)
     except Exception:  # `jax.random.poisson` insists on JAX's own keys. A real fault recurs below.
-        names = None
-    draws = ("random_bits", "random_split", "random_fold_in")
-    unrolled = names is not None and sum(name in draws for name in names) <= _MOST_UNROLLED
-    names = _trace(problem, False) if names is None else names
-    return Traits(unrolled, any("callback" in name for name in names))
+        traced = None
+    unrolled = traced is not None
+    traced = traced or _first_sample(problem, False)
+    names = list(_primitives(traced.jaxpr))
+    draws = sum(name in ("random_bits", "random_split", "random_fold_in") for name in names)
+    costly = any("callback" in name for name in names)
+    return Traits(unrolled and draws <= _MOST_UNROLLED, costly, is_traced(traced.consts))
 
 
-def _trace(problem: Problem, unrolled: bool) -> list[str]:
-    return list(_primitives(_first_sample.trace(problem, unrolled).jaxpr.jaxpr))
+def without_closure(problem: Problem, unrolled: bool) -> Problem:
+    """The same problem, with the values that its simulator closes over as leaves.
+
+    The engines' batching rule has to see every value that an enclosing `vmap` varies.
+    """
+
+    def simulate(words: Array, scenario: PyTree, decision: PyTree) -> Any:
+        key = jax.random.wrap_key_data(words, impl=UNROLLED if unrolled else _STANDARD)
+        return problem.simulate(key, scenario, decision)
+
+    rows = take((problem.scenarios, problem.decisions), jnp.int32(0))
+    traced = jax.make_jaxpr(simulate)(jnp.zeros(2, jnp.uint32), *rows)
+
+    def evaluate(consts: list[Any], key: Array, *rows: PyTree) -> Any:
+        inputs = jax.random.key_data(key), *jax.tree.leaves(rows)
+        return jax.core.eval_jaxpr(traced.jaxpr, consts, *inputs)[0]
+
+    return problem.replace(simulate=jax.tree_util.Partial(evaluate, list(traced.consts)))
 
 
-@functools.partial(jax.jit, static_argnums=1)  # for the cache of traces
+@functools.partial(jax.make_jaxpr, static_argnums=1)
 def _first_sample(problem: Problem, unrolled: bool) -> Array:
     zero = jnp.zeros(1, jnp.int32)
     streams = (zero.astype(jnp.uint32),) * 2

@@ -1,7 +1,7 @@
 """The outcome of many independent runs, and their errors."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -68,18 +68,23 @@ class Study:
         """Signed bias, mean absolute error, RMSE and misclassified share along the budget."""
         if self.truth is None:
             raise ValueError("errors need the true means: build the problem with `truth=`")
-        error = np.asarray(self.path, float) - np.asarray(self.truth, float)[..., None, None]
-        mse = _average(error**2)
-        rmse = np.sqrt(mse.value)
-        return Errors(
-            bias=_average(error),
-            mae=_average(np.abs(error)),
-            rmse=Measure(rmse, mse.standard_error / (2 * np.where(rmse > 0, rmse, 1))),
-            misclassified=_average(np.asarray(self.misclassified, float)),
-        )
+        return errors(self.path, self.truth, self.misclassified)
 
 
-def _average(x: np.ndarray) -> Measure:
+def errors(path: Any, truth: Any, misclassified: Any) -> Errors:
+    """From arrays [..., replications, records], and `truth` [...]."""
+    error = np.asarray(path, float) - np.asarray(truth, float)[..., None, None]
+    mse = average(error**2)
+    rmse = np.sqrt(mse.value)
+    return Errors(
+        bias=average(error),
+        mae=average(np.abs(error)),
+        rmse=Measure(rmse, mse.standard_error / (2 * np.where(rmse > 0, rmse, 1))),
+        misclassified=average(np.asarray(misclassified, float)),
+    )
+
+
+def average(x: np.ndarray) -> Measure:
     """Over the replications of [..., replications, records]."""
     mean, count = x.mean(axis=-2), x.shape[-2]
     if count == 1:

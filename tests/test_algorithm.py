@@ -7,17 +7,17 @@ import numpy as np
 import pytest
 
 import jaxocba as jo
-from experiments.plain import algorithm_1
+from experiments.plain import POLICIES, algorithm_1
 from jaxocba.engines import planning
 from jaxocba.engines.lanes import Layout
-from jaxocba.policies import PAPER, REGISTRY
+from jaxocba.policies import REGISTRY
 from tests.families import KEY, KINDS, assert_same, gaussian, random_problem, samples
 
 pytestmark = pytest.mark.usefixtures("x64")
 
 
 @pytest.mark.parametrize("best", ["max", "min"])
-@pytest.mark.parametrize("policy", PAPER)
+@pytest.mark.parametrize("policy", POLICIES)
 def test_same_choices_as_numpy(policy, best):
     for kind, (variance, shrink) in itertools.product(KINDS, [("sample", 0), ("shrunk", 5)]):
         problem = random_problem(kind, shrink, best)

@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 import jax
 
 import jaxocba
-from jaxocba.cli import compare, estimate
+from jaxocba.cli import compare, estimate, sweep
 from jaxocba.status import SimulationError
 
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
@@ -21,7 +21,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser(prog="jaxocba", description=jaxocba.__doc__)
     parser.add_argument("--version", action="version", version=jaxocba.__version__)
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for module in (estimate, compare):
+    for module in (estimate, compare, sweep):
         name = module.__name__.rpartition(".")[2]
         command = commands.add_parser(name, help=module.__doc__, description=module.__doc__)
         module.configure(command)
@@ -32,7 +32,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             answer = args.run(args)
     except SimulationError as error:
         return _fail(error, FAILED)
-    except (ValueError, TypeError, MemoryError, *_BAD_PATH) as error:
+    except (ValueError, TypeError, MemoryError, ImportError, *_BAD_PATH) as error:
         return _fail(error, BAD_INPUT)
     except OSError as error:
         return _fail(error, FAILED)

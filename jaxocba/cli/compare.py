@@ -19,7 +19,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--replications", type=int, default=100, help="(default 100)")
     add("--live", action="store_true", help="hospital: run the model, do not resample its table")
     add("--out", type=Path, help="a folder for the table and the plot")
-    options.add_shared(parser)
+    options.add_single(parser)
 
 
 def run(args: argparse.Namespace) -> str:

@@ -28,7 +28,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="a folder for the report and, for your own model, every sample; run again to continue",
     )
     add("--quiet", action="store_true", help="show no progress")
-    options.add_shared(parser)
+    options.add_single(parser)
     model.add_options(parser)
 
 

@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from jaxocba.hosting.host import Function, host
+from jaxocba.hosting.host import host
 from jaxocba.problem import Problem
 from jaxocba.reading import read_table
 
@@ -44,13 +44,13 @@ class Named:
         self._name, self.__qualname__ = name, f"{Path(source).name}:{name}"
         self._function = self._load()
 
-    def __call__(self, *args: Any) -> Any:
-        return self._function(*args)
+    def __call__(self, *args: Any, **values: Any) -> Any:
+        return self._function(*args, **values)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _imported, (self._source, self._name)
 
-    def _load(self) -> Function:
+    def _load(self) -> Any:
         path, is_file = Path(self._source), self._source.endswith(".py")
         if is_file and not path.is_file():
             raise ValueError(f"there is no model file {path}")

@@ -1,6 +1,7 @@
 """The options that the subcommands share."""
 
 import argparse
+import functools
 import json
 import math
 from collections.abc import Callable
@@ -23,21 +24,27 @@ class BuiltIn(NamedTuple):
 
 BUILT_IN = {
     "benchmark": BuiltIn(problems.benchmark, 300_000),
-    "benchmark-noisy": BuiltIn(lambda: problems.benchmark(noise=5.0), 300_000),
+    "benchmark-noisy": BuiltIn(functools.partial(problems.benchmark, noise=5.0), 300_000),
     "put": BuiltIn(problems.put, 250_000),
     "hospital": BuiltIn(problems.hospital, 307_200),
 }
 
 
-def add_shared(parser: argparse.ArgumentParser) -> None:
-    """Add the options of every run."""
+def add_single(parser: argparse.ArgumentParser) -> None:
+    """Add the options of a command that takes one problem and one budget."""
     add = parser.add_argument
     add("--threshold", type=float, help="the event is that the best mean exceeds this")
     add("--budget", type=int, help="samples, the initial stage included (built-in: the paper's)")
     add("--initial", type=int, default=10, help="first samples for each cell (default 10)")
+    add("--engine", choices=ENGINES, default="auto", help="changes the speed, not the result")
+    add_shared(parser)
+
+
+def add_shared(parser: argparse.ArgumentParser) -> None:
+    """Add the options of every run."""
+    add = parser.add_argument
     add("--variance", choices=PRIOR_WEIGHTS, default="shrunk", help="(default shrunk)")
     add("--seed", type=int, default=0, help="(default 0)")
-    add("--engine", choices=ENGINES, default="auto", help="changes the speed, not the result")
     add("--json", action="store_true", help="print the result as JSON")
     group = parser.add_argument_group("several machines: run the same command on each")
     group.add_argument("--coordinator", metavar="HOST:PORT", help="where process 0 listens")
@@ -69,10 +76,10 @@ def built_in(args: argparse.Namespace, **options: Any) -> tuple[Problem, int]:
 
 
 def settings(args: argparse.Namespace) -> dict[str, Any]:
-    """The arguments that `estimate` and `compare` share."""
+    """The arguments that the subcommands share."""
     if not 0 <= args.seed < 2**32:
         raise ValueError(f"--seed must be from 0 to {2**32 - 1}, not {args.seed}")
-    names = ("initial", "variance", "engine")
+    names = ("initial", "variance", "engine") if "engine" in args else ("initial", "variance")
     return {"key": jax.random.key(args.seed), **{name: getattr(args, name) for name in names}}
 
 

@@ -25,7 +25,6 @@ from jaxocba.threefry import Words
 class Plan:
     """The choices that are compiled in."""
 
-    initial: int
     unrolled: bool
     layout: Layout | None  # None for the sequential engine
     shards: Shards = ALONE
@@ -36,6 +35,7 @@ class Order(NamedTuple):
 
     problem: Problem
     root: Words
+    initial: Any
     prior_weight: Any
     marks: Any  # the budgets at which verdicts are noted, rising to the whole budget
 
@@ -72,13 +72,13 @@ def begin(order: Order, plan: Plan, replication: Array) -> Start:
     )
     streams = sampling.stream(order.root, replication, numbers)
     model = sampling.model(problem, plan.unrolled)
-    moments = initial_stage(model, values, streams, feasible, plan.initial)
+    moments = initial_stage(model, values, streams, feasible, order.initial)
     fixed = rule(order, _whole(moments, plan, n), len(numbers))
     cells = n * k if problem.feasible is None else problem.feasible.sum(dtype=jnp.int32)
     return Start(
         Setting(values, streams, feasible, weights, *fixed),
         moments,
-        jnp.int32(cells * plan.initial),
+        jnp.int32(cells * order.initial),
     )
 
 
@@ -93,7 +93,7 @@ def finish(order: Order, plan: Plan, start: Start, policy: Policy) -> tuple[Allo
         done = level.allocate(task, start.moments, marks, plan.layout, plan.shards, n)
     invalid = assess(task, done.moments).rank == lowest_rank()
     moments, above, invalid = _whole((done.moments, done.above.T, invalid), plan, n)
-    stand_ins = n * order.problem.shape[1] * plan.initial - start.spent  # for infeasible cells
+    stand_ins = n * order.problem.shape[1] * order.initial - start.spent  # for infeasible cells
     return Allocation(moments, above.T, saturating_add(done.discarded, stand_ins)), invalid
 
 

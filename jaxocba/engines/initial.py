@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxocba import statistics
-from jaxocba.arrays import fence
+from jaxocba.arrays import batch_max, fence
 from jaxocba.engines.table import transpose
 from jaxocba.problem import PyTree
 from jaxocba.sampling import Model
@@ -14,7 +14,7 @@ from jaxocba.threefry import Words
 
 
 def initial_stage(
-    model: Model, scenarios: PyTree, streams: Words, feasible: Array | None, size: int
+    model: Model, scenarios: PyTree, streams: Words, feasible: Array | None, size: Array
 ) -> Moments:
     """Moments [n, k] of the first `size` samples. Infeasible cells stay empty."""
     n = len(streams[0])
@@ -24,11 +24,12 @@ def initial_stage(
         if feasible is not None:  # the simulator never sees a pair that is not feasible
             pick = jnp.where(feasible[:, decision], pick, lax.argmax(feasible, 1, jnp.int32))
 
-        def add(_: Array, moments: Moments) -> Moments:
+        def add(index: Array, moments: Moments) -> Moments:
             sample = model.draw(streams, scenarios, pick, moments.size)
-            return fence(statistics.add(moments, sample))
+            more = statistics.add(moments, sample)
+            return fence(jax.tree.map(lambda a, b: jnp.where(index < size, a, b), more, moments))
 
-        return lax.fori_loop(0, size, add, statistics.empty((n,)))
+        return lax.fori_loop(jnp.int32(0), batch_max(size), add, statistics.empty((n,)))
 
     moments = transpose(lax.map(column, jnp.arange(model.width, dtype=jnp.int32)))
     if feasible is None:

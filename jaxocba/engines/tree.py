@@ -26,7 +26,9 @@ class Ranking(NamedTuple):
 
     def row(self, scenario: Array) -> Rows:
         """The row [1] of a scenario [1]. The fence lets a later `update` write in place."""
-        return fence(take(self.rows, scenario))
+        row = take(self.rows, scenario)
+        terms, above = fence((row.terms, row.above))
+        return row._replace(terms=terms, above=above)
 
     def update(self, scenario: Array, row: Rows) -> "Ranking":
         """With the row [1] of a scenario [1] replaced."""

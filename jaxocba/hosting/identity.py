@@ -45,10 +45,15 @@ def identity(
         "best": problem.best,
         "seed": int(root[0]) << 32 | int(root[1]),
         "replication": replication,
-        "policy": policy if isinstance(policy, str) else f"{_name(policy)} {_digest(policy)}",
+        "policy": policy_identity(policy),
         "initial": initial,
         "variance": variance,
     }
+
+
+def policy_identity(policy: PolicyLike) -> str:
+    """A policy's name, and a digest of its parameters."""
+    return policy if isinstance(policy, str) else f"{_name(policy)} {_digest(policy)}"
 
 
 def _name(thing: Any) -> str:

@@ -1,17 +1,15 @@
 """A run directory: what the run is, and every sample that has been paid for."""
 
-import json
 import os
 import warnings
 import zlib
 from pathlib import Path
 from typing import Any
 
-import filelock
+from jaxocba.directory import Directory
 
 Address = tuple[int, int, int]  # scenario, decision, index
 
-FORMAT = 1
 _HEADER = b"scenario,decision,index,output,crc32\n"
 
 
@@ -26,23 +24,17 @@ class Journal:
     def __init__(
         self, directory: Path, identity: dict[str, Any], batch: int | None, usual_batch: int
     ) -> None:
-        directory.mkdir(parents=True, exist_ok=True)
+        self._directory = Directory(directory, "run", identity, {"batch": batch or usual_batch})
         self._path = directory / "samples.csv"
-        self._lock = filelock.FileLock(directory / "lock", timeout=0, thread_local=False)
         try:
-            self._lock.acquire()
-        except filelock.Timeout:
-            raise ValueError(
-                f"{directory} is in use by another run: wait for that to end"
-            ) from None
-        try:
-            self.batch = self._agree(directory / "run.json", identity, batch, usual_batch)
+            self.batch = batch or self._directory.manifest["batch"]
+            self._directory.insist({"batch": self.batch})
             self.samples, self._size = self._read()
             self._file = self._path.open("ab", buffering=0)
+            self._directory.sync()
         except BaseException:
-            self._lock.release()
+            self._directory.close()
             raise
-        _sync(directory)
 
     def append(self, address: Address, output: float) -> None:
         """Store a sample. It is on the disk when this returns."""
@@ -64,39 +56,7 @@ class Journal:
 
     def close(self) -> None:
         self._file.close()
-        self._lock.release()
-
-    def _agree(self, path: Path, identity: dict[str, Any], batch: int | None, usual: int) -> int:
-        """Check that the directory is this run's, or make it so. Gives the batch size."""
-        if not path.exists():
-            if self._path.exists():
-                raise ValueError(f"{self._path} has no run.json beside it: use another directory")
-            partial = path.with_suffix(".partial")
-            with partial.open("w", encoding="utf-8") as file:
-                json.dump({"format": FORMAT, **identity, "batch": batch or usual}, file, indent=2)
-                file.flush()
-                os.fsync(file.fileno())
-            partial.replace(path)
-        try:
-            stored = json.loads(path.read_bytes())
-            version = stored["format"]
-        except (ValueError, KeyError, TypeError):
-            raise ValueError(f"{path} is damaged, or is not the file of a jaxocba run") from None
-        if version != FORMAT:
-            raise ValueError(
-                f"{path} has format {version}, and this jaxocba reads {FORMAT}: upgrade it"
-            )
-        wanted = identity | {"batch": batch or stored.get("batch", usual)}
-        changes = [
-            _change(name, stored.get(name), new)
-            for name, new in wanted.items()
-            if stored.get(name) != new
-        ]
-        if changes:
-            raise ValueError(
-                f"{path.parent} holds a different run ({'; '.join(changes)}): use another directory"
-            )
-        return wanted["batch"]
+        self._directory.close()
 
     def _read(self) -> tuple[dict[Address, float], int]:
         """The samples, and the length of the file without a torn last line."""
@@ -113,21 +73,3 @@ class Journal:
             scenario, decision, index, output = body.split(b",")
             samples[int(scenario), int(decision), int(index)] = float(output)
         return samples, size
-
-
-def _change(name: str, old: Any, new: Any) -> str:
-    return (
-        f"the {name} differ"
-        if "sha256:" in f"{old}{new}" and name != "policy"
-        else f"{name} was {old}, and is now {new}"
-    )
-
-
-def _sync(directory: Path) -> None:
-    """Make the directory's entries durable, where the system allows it."""
-    if os.name == "posix":
-        descriptor = os.open(directory, os.O_RDONLY)
-        try:
-            os.fsync(descriptor)
-        finally:
-            os.close(descriptor)

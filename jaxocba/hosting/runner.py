@@ -19,8 +19,13 @@ _MOST_QUEUED = 4096  # on an executor whose size we do not know
 _DEATHS = 2  # a worker may be killed from outside, so its call is repeated even without `retries`
 
 
-def complete(session: Session, host: Host, bar: tqdm) -> None:
-    """Compute every sample that `session` asks for."""
+def complete(session: Session, host: Host, total: int | None) -> None:
+    """Compute every sample that `session` asks for. Given their `total`, show progress."""
+    with tqdm(total=total, initial=session.used, unit=" samples", disable=total is None) as bar:
+        _complete(session, host, bar)
+
+
+def _complete(session: Session, host: Host, bar: tqdm) -> None:
     if host.function is None:
         raise TypeError("this host() has no function: give it one, or supply outputs to a Session")
 

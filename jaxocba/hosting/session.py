@@ -85,7 +85,10 @@ class Session:
             raise TypeError("a Session needs a problem whose simulate is jaxocba.host(...)")
         if is_traced((problem, key)):
             raise TypeError("a host simulator cannot run under jit or vmap")
-        order, rule = request.order(problem, key, marks, variance), policies.resolve(policy)
+        order, rule = (
+            request.plain_order(problem, key, marks, initial, variance),
+            policies.resolve(policy),
+        )
         replication, initial = request.whole_number("replication", replication, 0), int(initial)
         request.fits(
             _BYTES_PER_SAMPLE * request.initial_cost(problem, initial), jax.local_devices()[0]

@@ -1,16 +1,22 @@
 """The built-in policies, by name."""
 
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
 import jax
 
-from jaxocba.policies.base import Choose, Policy, Static
+from jaxocba.policies.base import Choose, Greedy, Policy, SmoothPolicy, Static
 from jaxocba.policies.cocba import Cocba
 from jaxocba.policies.ea_nkocba import EaNkOcba
 from jaxocba.policies.ea_ocba import EaOcba
 from jaxocba.policies.equal import Equal
 from jaxocba.policies.ocba_2s import Ocba2S
 from jaxocba.policies.psc_ocba import PscOcba
+from jaxocba.policies.storage import load
+from jaxocba.policies.threshold_bandit import ThresholdBandit
 
-PolicyLike = str | Policy | Choose
+PolicyLike = str | Policy | SmoothPolicy | Choose
 
 REGISTRY: dict[str, Policy] = {
     "ea": Equal(),
@@ -19,6 +25,8 @@ REGISTRY: dict[str, Policy] = {
     "cocba": Cocba(),
     "psc-ocba": PscOcba(),
     "ocba-2s": Ocba2S(),
+    "threshold-bandit": ThresholdBandit(),
+    "learned": load(Path(__file__).with_name("learned.json")),
 }
 PAPER = ("ea", "ea-ocba", "ea-nkocba", "cocba", "psc-ocba", "ocba-2s")
 
@@ -29,10 +37,27 @@ def resolve(policy: PolicyLike) -> Policy:
         if policy not in REGISTRY:
             raise ValueError(f"unknown policy {policy!r}; the known ones are {', '.join(REGISTRY)}")
         return REGISTRY[policy]
-    if isinstance(policy, type) or not callable(getattr(policy, "choose", policy)):
-        raise TypeError(
-            "policy must be a name, a function choose(cells, context) or an instance with such a "
-            f"method, not {policy!r}"
-        )
     is_pytree = not jax.tree_util.all_leaves([policy])
-    return policy if is_pytree and hasattr(policy, "choose") else Static(policy)
+    rule: Any = policy
+    if not isinstance(policy, type):
+        if hasattr(policy, "priorities") and not hasattr(policy, "choose"):
+            return Greedy(rule if is_pytree else Static(rule))
+        if callable(getattr(policy, "choose", policy)):
+            return rule if is_pytree and hasattr(policy, "choose") else Static(rule)
+    raise TypeError(
+        "policy must be a name, a function choose(cells, context), or an instance with a method "
+        f"choose or priorities, not {policy!r}"
+    )
+
+
+def resolve_all(policies: Sequence[str] | Mapping[str, PolicyLike]) -> dict[str, Policy]:
+    """`resolve` for a list of names, or for a mapping from labels to policies."""
+    if not isinstance(policies, Mapping):
+        if isinstance(policies, str) or not all(isinstance(name, str) for name in policies):
+            raise TypeError(
+                "policies must be a list of names, or a mapping from labels to policies"
+            )
+        policies = {name: name for name in policies}
+    if not policies:
+        raise ValueError("policies is empty")
+    return {name: resolve(policy) for name, policy in policies.items()}

@@ -5,8 +5,10 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
+from jaxocba.arrays import largest
 from jaxocba.statistics import Cells
 
 
@@ -36,6 +38,27 @@ class Policy(Protocol):
 
     def choose(self, cells: Any, context: Context, /) -> tuple[Array, Array]:
         """The scenario's score [] and pick [], from cells whose leaves have the shape [k]."""
+
+
+class SmoothPolicy(Protocol):
+    """A policy given by one priority per cell, which both the engines and `rollout` can run."""
+
+    def priorities(self, cells: Cells, context: Context, /) -> Array:
+        """[k] on a log scale: the highest of all is sampled. `cells.above` is a float here."""
+
+
+class Greedy(NamedTuple):
+    """The hard form of a smooth policy."""
+
+    smooth: Any
+
+    def priorities(self, cells: Cells, context: Context) -> Array:
+        rule = self.smooth.rule if isinstance(self.smooth, Static) else self.smooth
+        return rule.priorities(cells, context)
+
+    def choose(self, cells: Cells, context: Context) -> tuple[Array, Array]:
+        cells = cells._replace(above=cells.above.astype(cells.margin.dtype))
+        return largest(jnp.where(context.feasible, self.priorities(cells, context), -jnp.inf))
 
 
 Choose = Callable[[Cells, Context], tuple[Array, Array]]

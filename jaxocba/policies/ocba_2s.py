@@ -6,7 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxocba.arrays import largest
+from jaxocba.policies import smooth
 from jaxocba.policies.base import Context
+from jaxocba.policies.smooth import Heads
 from jaxocba.statistics import Cells
 
 
@@ -41,6 +43,12 @@ class Ocba2S(NamedTuple):
         share = jnp.where(top == -_huge(top), 0, share)
         log_product = jnp.sum(jnp.where(context.feasible, cells.log_above, 0))
         return jnp.log(context.weight * share) + log_product, pick
+
+    def priorities(self, cells: Cells, context: Context) -> Array:
+        """Log RPSC with soft indicators."""
+        log_apsc = -jnp.log(inverse_apsc(cells))
+        up, down = Heads(log_apsc, log_apsc), Heads(log_apsc, jnp.zeros_like(log_apsc))
+        return smooth.priorities(cells.above, up, down, log_apsc, 1.0, context)
 
 
 def _huge(like: Array) -> float:

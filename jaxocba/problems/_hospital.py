@@ -68,7 +68,7 @@ def hospital(
     )
     problem = live(reading, routing, beds, extra_beds, constants)
     counts = _histograms(reading)
-    best = (counts @ np.arange(counts.shape[2]) / counts.sum(axis=2)).min(axis=1)
+    best = table_means(counts).min(axis=1)
     problem = problem.replace(threshold=np.quantile(best, 0.9) if threshold is None else threshold)
     given, usual = (jax.tree.leaves(x) for x in ((beds, extra_beds, constants), (BEDS, 2, USUAL)))
     tabled = routing is None and not is_traced(given) and given == usual
@@ -76,14 +76,22 @@ def hospital(
         return problem.replace(truth=best if tabled else None)
     if not tabled:
         raise ValueError("resample=True needs the default constants, which the table was made with")
+    n, k = problem.shape
+    return problem.replace(
+        simulate=resampler(counts), scenarios=np.arange(n), decisions=np.arange(k), truth=best
+    )
+
+
+def table_means(counts: np.ndarray) -> np.ndarray:
+    """[scenarios, decisions] the means of a table's histograms."""
+    return counts @ np.arange(counts.shape[2]) / counts.sum(axis=2)
+
+
+def resampler(counts: np.ndarray) -> Resampler:
+    """The simulator that draws from a table's histograms."""
     n, k, size = counts.shape
     runs = np.repeat(np.tile(np.arange(size, dtype=np.uint8), n * k), counts.ravel())
-    return problem.replace(
-        simulate=Resampler(runs.reshape(n, k, -1)),
-        scenarios=np.arange(n),
-        decisions=np.arange(k),
-        truth=best,
-    )
+    return Resampler(runs.reshape(n, k, -1))
 
 
 def live(

@@ -1,0 +1,102 @@
+"""Replicate a JAX problem over a grid of its parameters, thresholds, budgets and policies."""
+
+import argparse
+import sys
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxocba import tables
+from jaxocba.cli import model, options
+from jaxocba.request import initial_cost, one_of
+from jaxocba.sweeps.grid import sweep
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add(
+        "name",
+        metavar="NAME",
+        help=f"FILE.py:FUNCTION that makes a problem, or {', '.join(options.BUILT_IN)}",
+    )
+    add(
+        "--grid",
+        action="append",
+        default=[],
+        metavar="NAME=VALUES",
+        help="as noise=1,2,5 or threshold=0.46:0.54:9; repeat for more axes",
+    )
+    add("--budget", type=int, nargs="+", help="the initial stage included (built-in: the paper's)")
+    add(
+        "--initial",
+        type=int,
+        nargs="+",
+        default=[10],
+        help="first samples for each cell (default 10)",
+    )
+    add("--policies", nargs="+", default=["ocba-2s"], metavar="POLICY", help="(default ocba-2s)")
+    add("--replications", type=int, default=100, help="(default 100)")
+    add(
+        "--out",
+        type=Path,
+        help="a folder for progress, the table and the plot; run again to continue",
+    )
+    options.add_shared(parser)
+
+
+def run(args: argparse.Namespace) -> str:
+    options.start(args)
+    grid = dict(map(_axis, args.grid))
+    if len(grid) < len(args.grid):
+        raise ValueError("--grid names an axis twice")
+    make: Any
+    if ":" in args.name:
+        if args.budget is None:
+            raise ValueError("your own problem needs --budget")
+        make, budget = model.Named(*args.name.rsplit(":", 1)), args.budget
+    else:
+        make, extra = options.BUILT_IN[one_of("problem", args.name, options.BUILT_IN)]
+        budget = args.budget or initial_cost(make(), max(args.initial)) + extra
+    result = sweep(
+        make,
+        grid,
+        budget=budget,
+        policies=args.policies,
+        replications=args.replications,
+        directory=args.out if jax.process_count() == 1 else None,
+        progress=sys.stderr.isatty(),
+        **options.settings(args),
+    )
+    rows = result.to_dataframe(result.probability.dims).reset_index().to_dict("records")
+    if args.out is not None and jax.process_index() == 0:
+        tables.save(rows, args.out / "sweep.csv")
+        _draw(result, args.out / "sweep.png")
+    return options.answer(args, rows, tables.text(rows))
+
+
+def _axis(text: str) -> tuple[str, list[float]]:
+    name, _, values = text.partition("=")
+    try:
+        if ":" not in values:
+            return name, [float(value) for value in values.split(",")]
+        low, high, count = values.split(":")
+        return name, np.linspace(float(low), float(high), int(count)).round(12).tolist()
+    except ValueError:
+        raise ValueError(
+            f"--grid takes NAME=A,B,C or NAME=FIRST:LAST:COUNT, not {text!r}"
+        ) from None
+
+
+def _draw(result: Any, path: Path) -> None:
+    """Plot against the first one or two axes that vary, with any others at their last value."""
+    from jaxocba import plots  # Matplotlib is slow to import
+
+    names = [*result.probability.dims[2:], "initial"]
+    varying = [name for name in names if result.sizes[name] > 1]
+    result = result.isel(dict.fromkeys(varying[2:], -1))
+    measure = "misclassified" if "truth" in result else "probability"
+    if varying:
+        draw: Any = plots.lines if len(varying) == 1 else plots.heat_map
+        draw(result, *varying[:2], measure=measure).savefig(path, dpi=120)

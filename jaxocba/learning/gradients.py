@@ -1,0 +1,119 @@
+"""Two estimators of the gradient of a policy's loss over a family of random problems."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+
+from jaxocba import request
+from jaxocba.arrays import real
+from jaxocba.devices import spread
+from jaxocba.engines import driver
+from jaxocba.engines.planning import Work, ceil_div
+from jaxocba.engines.shards import AXIS
+from jaxocba.estimation import conclude
+from jaxocba.learning.relaxed import rollout
+from jaxocba.policies import resolve
+from jaxocba.problem import Problem
+from jaxocba.result import true_verdicts
+
+Family = Callable[[Array], Problem]  # from a key, by JAX operations, with `truth`
+Loss = Callable[[Problem, Array], Array]  # from the problem and the verdicts [n], between 0 and 1
+Gradient = Callable[[Any, Array], tuple[Array, Any]]  # (policy, key) -> (loss, gradient)
+
+
+def log_misclassified(problem: Problem, exceeds: Array) -> Array:
+    """The default loss: log(misclassified share + 1 / n). Easy and hard problems count alike."""
+    if problem.truth is None:
+        raise ValueError("this loss needs the true means: build the problem with `truth=`")
+    wrong = jnp.where(true_verdicts(problem), 1 - exceeds, exceeds)
+    return jnp.log(jnp.average(wrong, weights=problem.weights) + 1 / len(wrong))
+
+
+def pathwise(
+    family: Family, *, problems: int = 16, loss: Loss = log_misclassified, **options: Any
+) -> Gradient:
+    """`jax.grad` through `rollout`, averaged over some problems. `options` go to `rollout`.
+
+    It is exact for the smooth run, but gets noisy as runs get longer or colder.
+    """
+    problems = request.whole_number("problems", problems, 1)
+
+    def one(policy: Any, key: Array) -> Array:
+        first, second = jax.random.split(key)
+        problem = family(first)
+        return loss(problem, rollout(problem, policy, key=second, **options).exceeds)
+
+    def mean(policy: Any, key: Array) -> Array:
+        return jax.vmap(one, (None, 0))(policy, jax.random.split(key, problems)).mean()
+
+    return jax.jit(jax.value_and_grad(mean))
+
+
+def evolution(
+    family: Family,
+    *,
+    budget: int,
+    directions: int = 8,
+    problems: int = 32,
+    scale: float = 0.1,
+    initial: int = 10,
+    loss: Loss = log_misclassified,
+) -> Gradient:
+    """The gradient of the real, hard run's expected loss, smoothed by noise on the parameters.
+
+    The parameters move by `scale` times a normal vector, both ways, and both policies run on the
+    same problems and samples. Neither the policy nor the simulator need be differentiable.
+
+    Args:
+        directions: how many such vectors. They are shared among all devices.
+        problems: how many problems each gets.
+    """
+    directions, problems = (
+        request.whole_number("directions", directions, 1),
+        request.whole_number("problems", problems, 1),
+    )
+    if not scale > 0:
+        raise ValueError(f"scale must be positive, not {scale}")
+    team = tuple(jax.devices())
+
+    def run(policy: Any, key: Array) -> Array:
+        first, second = jax.random.split(key)
+        problem = family(first)
+        order, traits = request.order(
+            problem, second, request.budgets(problem, budget, initial, 1), initial, "shrunk"
+        )
+        # Plan as if for more runs, which gives each fewer lanes: the batch waits for its most
+        # serial run, and among random problems and policies there always is a bad one.
+        work = Work(*problem.shape, budget - request.initial_cost(problem, initial), 4 * problems)
+        plan, _ = request.plan(traits, "auto", work, team[0])
+        result, _ = conclude(order, plan, driver.begin(order, plan, jnp.uint32(0)), resolve(policy))
+        return jnp.where(
+            jnp.isnan(result.probability), jnp.nan, loss(problem, result.exceeds.astype(real()))
+        )
+
+    def local(policy: Any, key: Array) -> tuple[Array, Array]:
+        flat, rebuild = ravel_pytree(policy)
+
+        def direction(number: Array) -> tuple[Array, Array]:
+            first, second = jax.random.split(jax.random.fold_in(key, number))
+            noise, keys = (
+                jax.random.normal(first, flat.shape, flat.dtype),
+                jax.random.split(second, problems),
+            )
+            moved = jnp.stack([flat + scale * noise, flat - scale * noise])
+            up, down = lax.map(lambda x: jax.vmap(run, (None, 0))(rebuild(x), keys).mean(), moved)
+            return (up + down) / 2, ((up - down) / (2 * scale) * noise).astype(flat.dtype)
+
+        each = ceil_div(directions, len(team))
+        return lax.map(direction, lax.axis_index(AXIS) * each + jnp.arange(each))
+
+    @jax.jit
+    def gradient(policy: Any, key: Array) -> tuple[Array, Any]:
+        losses, slopes = spread(local, team, split=True)(policy, key)
+        return losses[:directions].mean(), ravel_pytree(policy)[1](slopes[:directions].mean(axis=0))
+
+    return gradient

@@ -1,0 +1,1 @@
+"""Sensitivity studies: many replications at every point of a grid."""

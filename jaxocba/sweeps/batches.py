@@ -1,0 +1,139 @@
+"""A sweep's runs, in compiled calls that fit the devices."""
+
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxocba import request
+from jaxocba.arrays import take
+from jaxocba.devices import COMPILER_OPTIONS, Devices, fetch, spread
+from jaxocba.engines import planning
+from jaxocba.engines.driver import Plan
+from jaxocba.engines.planning import Work, ceil_div
+from jaxocba.engines.shards import AXIS
+from jaxocba.policies import Policy
+from jaxocba.problem import Problem
+from jaxocba.replication import SAMPLES_PER_CALL, call_shape, one_replication
+from jaxocba.result import true_probability
+from jaxocba.status import SimulationError, raise_for
+
+
+class Part(NamedTuple):
+    """Some finished runs."""
+
+    point: np.ndarray
+    replication: np.ndarray
+    path: np.ndarray  # [runs, budgets]
+    misclassified: np.ndarray  # [runs, budgets], NaN without a truth
+    truth: np.ndarray
+
+
+class Job(NamedTuple):
+    """A sweep for any one policy. `initial` and the leaves of `values` have one entry per point."""
+
+    make: Callable[..., Problem]
+    example: Problem
+    initial: np.ndarray
+    values: dict[str, np.ndarray]
+    key: Array
+    marks: np.ndarray
+    variance: str
+    replications: int
+    team: Devices
+
+    def run(self, policy: Policy, done: np.ndarray) -> Iterator[Part]:
+        """Do the runs that `done` [points, replications] does not mark."""
+        least, count = int(self.initial.min()), len(self.team)
+        samples = int(self.marks[-1]) - request.initial_cost(self.example, least)
+        work = Work(*self.example.shape, samples, ceil_div(done.size, count))
+        _, traits = request.order(self.example, self.key, self.marks, least, self.variance)
+        plan, hardware = request.plan(traits, "auto", work, self.team[0])
+        # A unit is some replications of one point. Those share parameters, which is fastest.
+        batch = planning.batch(work, plan.layout, hardware)
+        width = ceil_div(self.replications, ceil_div(self.replications, batch))
+        units = np.array(
+            [
+                (point, first)
+                for point, row in enumerate(done)
+                for first in range(0, self.replications, width)
+                if not row[first : first + width].all()
+            ]
+        )
+        if not len(units):
+            return
+        per_call = int(SAMPLES_PER_CALL // (int(self.marks[-1]) * width))
+        shape = call_shape(ceil_div(len(units), count), max(batch // width, 1), per_call)
+        fixed = self.make, self.variance, least, plan, self.team, width
+        stride = count * shape[0] * shape[1]
+        for start in range(0, len(units), stride):
+            due = units[start : start + stride]
+            points, firsts = np.pad(due, ((0, stride - len(due)), (0, 0)), "edge").T
+            numbers = np.minimum(firsts[:, None] + np.arange(width), self.replications - 1)
+            inputs = (
+                self.initial[points],
+                {name: x[points] for name, x in self.values.items()},
+                numbers,
+            )
+            inputs = jax.tree.map(lambda x: x.reshape(count, *shape, *x.shape[1:]), inputs)
+            try:
+                outputs = fetch(_call(*fixed, tuple(self.marks.tolist()), policy, self.key, inputs))
+            except (jax.errors.JAXTypeError, jax.errors.TracerArrayConversionError) as error:
+                raise TypeError(
+                    f"a sweep traces {', '.join(self.values)}, so the function that makes the "
+                    "problem must use them with jax.numpy, and not for a size or a branch"
+                ) from error
+            path, wrong, truth, status, fault = outputs
+            points, numbers = points.repeat(width), numbers.ravel()
+            try:
+                raise_for(status, fault, numbers)
+            except SimulationError as error:
+                point = points[np.argmax(status != 0)]
+                error.args = (f"{error}, at {self.describe(point)}",)
+                raise
+            yield Part(points, numbers, path, wrong, truth)
+
+    def describe(self, point: int) -> str:
+        values = {"initial": self.initial, **self.values}
+        return ", ".join(f"{name}={column[point]:g}" for name, column in values.items())
+
+
+@functools.partial(jax.jit, static_argnums=range(7), compiler_options=COMPILER_OPTIONS)
+def _call(
+    make: Callable[..., Problem],
+    variance: str,
+    least: int,
+    plan: Plan,
+    team: Devices,
+    width: int,
+    marks: tuple[int, ...],
+    policy: Policy,
+    key: Array,
+    inputs: Any,
+) -> tuple[Array, ...]:
+    """`inputs` has the leading axes [devices, batches, units]. The outputs have one: runs."""
+
+    def unit(policy: Policy, key: Array, row: Any) -> tuple[Array, ...]:
+        initial, values, numbers = row
+        order, _ = request.order(make(**values), key, np.array(marks, np.int32), least, variance)
+        order = order._replace(initial=initial.astype(jnp.int32))
+        (runs,) = jax.vmap(functools.partial(one_replication, plan, order, (policy,)))(numbers)
+        wrong, truth = jnp.full_like(runs.path, jnp.nan), jnp.nan
+        if runs.misclassified is not None:
+            wrong, truth = runs.misclassified, true_probability(order.problem)
+        return runs.path, wrong, jnp.full(width, truth), runs.status, runs.fault
+
+    def local(policy: Policy, key: Array, inputs: Any) -> tuple[Array, ...]:
+        mine = take(inputs, lax.axis_index(AXIS))
+        units = mine[0].shape[1]
+        rows = jax.tree.map(lambda x: lax.collapse(x, 0, 2), mine)
+        outputs = lax.map(
+            functools.partial(unit, policy, key), rows, batch_size=units if units > 1 else None
+        )
+        return jax.tree.map(lambda x: lax.collapse(x, 0, 2), outputs)
+
+    return spread(local, team, split=True)(policy, key, inputs)
