@@ -25,7 +25,7 @@ def _simulate(key: Array, scenario: dict[str, Array], decision: Array) -> Array:
 def random_problem(key: Array, scenarios: int = 64, decisions: int = 4) -> Problem:
     """A problem drawn at random, with its truth. The noise is about 1 and the threshold is 0.
 
-    The best means spread by 0.01 to 3, and 10% to 90% of them exceed. Successive decisions fall
+    The best means spread by 0.03 to 5, and 10% to 90% of them exceed. Successive decisions fall
     behind by 0.03 to 3 on average, in a random order. The noise differs between cells by up to a
     factor of about 1.5, and in three problems of ten it is mostly one value with a one-sided tail.
     """
@@ -35,7 +35,7 @@ def random_problem(key: Array, scenarios: int = 64, decisions: int = 4) -> Probl
         return low * (high / low) ** jax.random.uniform(next(keys))
 
     centre = jax.random.uniform(next(keys), minval=-1.28, maxval=1.28)
-    best = between(0.01, 3) * (centre + jax.random.normal(next(keys), (scenarios,)))
+    best = between(0.03, 5) * (centre + jax.random.normal(next(keys), (scenarios,)))
     gaps = between(0.03, 3) * jax.random.uniform(next(keys), shape, maxval=2).at[:, 0].set(0)
     means = jax.random.permutation(next(keys), best[:, None] - gaps.cumsum(axis=1), axis=1)
     sd = jnp.exp(between(0.01, 0.4) * jax.random.normal(next(keys), shape))

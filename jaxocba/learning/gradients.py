@@ -26,11 +26,11 @@ Gradient = Callable[[Any, Array], tuple[Array, Any]]  # (policy, key) -> (loss, 
 
 
 def log_misclassified(problem: Problem, exceeds: Array) -> Array:
-    """The default loss: log(misclassified share + 1 / n). Easy and hard problems count alike."""
+    """The default loss: log(misclassified share + 1 / 2n). Easy problems count too."""
     if problem.truth is None:
         raise ValueError("this loss needs the true means: build the problem with `truth=`")
     wrong = jnp.where(true_verdicts(problem), 1 - exceeds, exceeds)
-    return jnp.log(jnp.average(wrong, weights=problem.weights) + 1 / len(wrong))
+    return jnp.log(jnp.average(wrong, weights=problem.weights) + 0.5 / len(wrong))
 
 
 def pathwise(

@@ -78,7 +78,7 @@ def _features(cells: Cells) -> tuple[Array, list[Array]]:
         doubt * early,
         jnp.ones_like(m),
         early,
-        log_apsc / 4,
+        log_apsc / 2,
         jnp.log(m / 100) / 2,
-        -evidence / 2,
+        -evidence,
     ]
