@@ -66,6 +66,7 @@ def assert_same(a, b):
     """Two results, or two studies, agree in everything but the work they discarded."""
     for name, x in vars(a).items():
         if name in ("means", "standard_errors"):
-            np.testing.assert_allclose(x, getattr(b, name), 10 * np.finfo(x.dtype).eps, 1e-12)
+            rounding = 10 * np.finfo(x.dtype).eps
+            np.testing.assert_allclose(x, getattr(b, name), rounding, rounding)
         elif name != "discarded":
             np.testing.assert_array_equal(x, getattr(b, name), name)
