@@ -1,6 +1,7 @@
 """Families of problems that played no part in training or tuning `learned`."""
 
 from collections.abc import Callable
+from typing import Literal
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +14,10 @@ N = 300
 
 
 def _tabled(
-    draw: Callable[[Array, Array], Array], means: np.ndarray, quantile: float, best: str = "max"
+    draw: Callable[[Array, Array], Array],
+    means: np.ndarray,
+    quantile: float,
+    best: Literal["max", "min"] = "max",
 ) -> jo.Problem:
     """`draw(key, mean)` on a table of means, with the threshold at a quantile of the best ones."""
     truth = means.max(axis=1) if best == "max" else means.min(axis=1)
@@ -23,7 +27,7 @@ def _tabled(
 
     return jo.Problem(
         simulate, means, np.arange(means.shape[1]), np.quantile(truth, quantile), best, truth=truth
-    )  # type: ignore[arg-type]
+    )
 
 
 def failure_rates() -> jo.Problem:

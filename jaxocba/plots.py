@@ -1,6 +1,7 @@
 """Pictures of results and studies. Each function returns a Matplotlib `Figure`."""
 
-from collections.abc import Mapping
+import itertools
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, LogLocator
 
+from jaxocba.policies import REGISTRY
 from jaxocba.problem import Problem
 from jaxocba.result import Result, leading
 from jaxocba.study import Study
@@ -99,10 +101,16 @@ def lines(sweep: Any, x: str, measure: str = "misclassified") -> Figure:
     """
     data = _plane(sweep, measure, x)
     figure, axes = _single(x, _LABELS.get(measure, measure))
+    styles = _styles(data.policy.values)
     for i, name in enumerate(data.policy.values):
         one = data.isel(policy=i)
         band(
-            axes, data[x].values, one[measure].values, one[f"{measure}_se"].values, str(name), i + 5
+            axes,
+            data[x].values,
+            one[measure].values,
+            one[f"{measure}_se"].values,
+            str(name),
+            styles[i],
         )
     if measure == "probability" and "truth" in data:
         axes.plot(data[x], data.truth.broadcast_like(data[x]), "k.", label="truth")
@@ -113,7 +121,7 @@ def lines(sweep: Any, x: str, measure: str = "misclassified") -> Figure:
 def heat_map(sweep: Any, x: str, y: str, measure: str = "misclassified") -> Figure:
     """A measure from `sweep` over two dimensions, with a map for each policy. See `lines`."""
     data = _plane(sweep, measure, x, y)[measure].transpose("policy", y, x)
-    columns = min(len(data), 3)
+    columns = 2 if len(data) == 4 else min(len(data), 3)
     rows = -(-len(data) // columns)
     figure = Figure(figsize=(4 * columns + 1, 3.4 * rows), layout="constrained")
     low, high = float(data.min()), float(data.max())
@@ -122,6 +130,9 @@ def heat_map(sweep: Any, x: str, y: str, measure: str = "misclassified") -> Figu
         image = axes.imshow(
             plane, origin="lower", aspect="auto", cmap="cividis", vmin=low, vmax=high
         )
+        for (row, column), value in np.ndenumerate(plane) if max(plane.shape) <= 6 else ():
+            colour = "white" if value < (low + high) / 2 else "black"
+            axes.text(column, row, f"{value:.3f}", color=colour, ha="center", va="center", size=8)
         axes.set(title=plane.policy.item(), xlabel=x, ylabel=y)
         for axis, name in ((axes.xaxis, x), (axes.yaxis, y)):
             places = range(0, data.sizes[name], -(-data.sizes[name] // 6))
@@ -158,6 +169,14 @@ def _plane(sweep: Any, measure: str, *shown: str) -> Any:
     return sweep.isel(dict.fromkeys(others, -1)).sortby(list(shown))
 
 
+def _styles(names: Iterable[str]) -> list[int]:
+    """A line style for each policy. A built-in one has the same style in every plot."""
+    names, known = list(names), list(REGISTRY)
+    taken = [known.index(name) for name in names if name in known]
+    spare = (i for i in itertools.count() if i not in taken)
+    return [known.index(name) if name in known else next(spare) for name in names]
+
+
 def _single(x: str, y: str) -> tuple[Figure, Axes]:
     figure = Figure(figsize=(8, 3.4), layout="constrained")
     axes = figure.subplots()
@@ -187,7 +206,7 @@ def _by_verdict(
 
 def _curves(axes: Axes, studies: Mapping[str, Study], measure: str) -> None:
     finals, starts = [], []
-    for i, (name, study) in enumerate(studies.items()):
+    for i, (name, study) in zip(_styles(studies), studies.items(), strict=True):
         if len(study.budgets) < 2:
             raise ValueError("a curve needs several budgets: run the study with record=20, say")
         value, error = getattr(study.errors(), measure)

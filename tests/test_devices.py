@@ -8,7 +8,6 @@ import subprocess
 import sys
 
 import jax
-import numpy as np
 import pytest
 
 import jaxocba as jo
@@ -134,5 +133,5 @@ def test_two_processes_from_the_shell():
         )
     )
     study = jo.replicate(jo.problems.put(), key=KEY, budget=25_000, replications=3, policy="ea")
-    assert json.loads(first)[0]["bias"] == pytest.approx(np.mean(study.probability) - 0.1, abs=1e-7)
+    assert json.loads(first)[0]["bias"] == pytest.approx(study.errors().bias.value[-1], abs=1e-7)
     assert not second

@@ -65,7 +65,9 @@ def arguments(extra=""):
 
 
 def launch(extra="", prelude=""):
-    code = f"import sys; from jaxocba.cli import main; {prelude}\nsys.exit(main())"
+    # A background job inherits a SIGINT that is ignored.
+    code = "import signal, sys; signal.signal(signal.SIGINT, signal.default_int_handler)\n"
+    code += f"from jaxocba.cli import main; {prelude}\nsys.exit(main())"
     return subprocess.Popen(
         [sys.executable, "-c", code, *arguments(extra)],
         stdout=subprocess.PIPE,

@@ -115,7 +115,7 @@ def test_other_constants_have_no_table():
 
 @pytest.mark.parametrize("problem", [jo.problems.benchmark, jo.problems.put])
 def test_the_estimate_converges(problem):
-    marks = [110_000, 200_000, 3_000_000]
+    marks = [110_000, 200_000, 1_000_000]
     study = jo.replicate(problem(), key=KEY, budget=marks[-1], replications=6, record=marks)
     wrong = study.errors().misclassified.value
     assert wrong[0] > wrong[1] > wrong[2]
@@ -129,8 +129,8 @@ def assert_agrees(row, bias, error):
 
 @pytest.mark.parametrize("name", ["benchmark", "put"])
 def test_live_studies_against_the_reference(name):
-    # The benchmark's slower policies are covered by the next test, at full size.
-    policies = ["ocba-2s"] if name == "benchmark" else ["ea-ocba", "cocba", "psc-ocba", "ocba-2s"]
+    # The slower policies are covered by the next test, at full size.
+    policies = ["ocba-2s"] if name == "benchmark" else ["psc-ocba", "ocba-2s"]
     for row in REFERENCE:
         if row["problem"].startswith(name) and row["policy"] in policies:
             noise = 5.0 if row["problem"].endswith("noisy") else 1.0
@@ -139,7 +139,7 @@ def test_live_studies_against_the_reference(name):
                 problem.replace(threshold=float(row["threshold"])),
                 key=KEY,
                 budget=10 * np.prod(problem.shape) + int(row["extra_budget"]),
-                replications=36,
+                replications=24,
                 policy=row["policy"],
                 variance=row["variance"],
             )

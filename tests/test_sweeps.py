@@ -1,6 +1,8 @@
 """Sweeps, and the smoothed probability's gradient."""
 
 import json
+import shutil
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -84,6 +86,13 @@ def test_an_interrupted_sweep_continues(swept, tmp_path, monkeypatch):
         jo.sweep(make, GRID, **options | {"replications": 6})
     with pytest.raises(ValueError, match="different problem"):
         jo.sweep(lambda noise, threshold: make(2 * noise, threshold), GRID, **options)
+
+
+def test_a_directory_in_format_1_still_opens(swept, tmp_path, monkeypatch):
+    shutil.copytree(Path(__file__).parent / "data" / "sweep-format-1", tmp_path / "sweep")
+    monkeypatch.delattr(batches, "_call")  # nothing may be run again
+    stored = jo.sweep(make, GRID, directory=tmp_path / "sweep", **OPTIONS)
+    np.testing.assert_allclose(stored.to_dataarray(), swept.to_dataarray())
 
 
 def test_the_plots(swept):

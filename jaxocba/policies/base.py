@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
+import chex
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -54,7 +55,14 @@ class Greedy(NamedTuple):
 
     def priorities(self, cells: Cells, context: Context) -> Array:
         rule = self.smooth.rule if isinstance(self.smooth, Static) else self.smooth
-        return rule.priorities(cells, context)
+        priorities = rule.priorities(cells, context)
+        chex.assert_shape(
+            priorities,
+            context.feasible.shape,
+            exception_type=TypeError,
+            custom_message="priorities must give one value per decision",
+        )
+        return priorities
 
     def choose(self, cells: Cells, context: Context) -> tuple[Array, Array]:
         cells = cells._replace(above=cells.above.astype(cells.margin.dtype))
