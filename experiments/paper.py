@@ -4,7 +4,6 @@ import argparse
 import dataclasses
 import time
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import NamedTuple
 
@@ -102,28 +101,19 @@ def main() -> None:
     parts = [
         range(first, min(first + PART, replications)) for first in range(0, replications, PART)
     ]
-    bar = tqdm(total=len(panels) * replications, unit=" replications")
 
-    def run(panel: Panel, numbers: range) -> dict[str, jo.Study]:
-        studies = run_part(panel, numbers, RUNS / "paper")
-        bar.update(len(numbers))
-        return studies
+    def run(panel: Panel) -> dict[str, jo.Study]:
+        bar.set_description(f"Figure {panel.figure}, {panel.name}")
+        done = []
+        for numbers in parts:
+            done.append(run_part(panel, numbers, RUNS / "paper"))
+            bar.update(len(numbers))
+        return {policy: join(*(part[policy] for part in done)) for policy in PAPER}
 
-    # Two queues, so that one figure runs while another compiles. Figures 1 and 2 share a function.
-    queues = ThreadPoolExecutor(1), ThreadPoolExecutor(1)
-    try:
-        jobs = {p: [queues[p.figure > 2].submit(run, p, part) for part in parts] for p in panels}
+    with tqdm(total=len(panels) * replications, unit=" replications") as bar:
         for figure in sorted(set(args.figures)):
-            studies = {
-                panel.name: {p: join(*(job.result()[p] for job in jobs[panel])) for p in PAPER}
-                for panel in panels
-                if panel.figure == figure
-            }
+            studies = {panel.name: run(panel) for panel in panels if panel.figure == figure}
             bar.write(draw(figure, studies, replications, out))
-    finally:
-        for queue in queues:
-            queue.shutdown(wait=False, cancel_futures=True)
-        bar.close()
     print(f"\nPictures and tables are in {out} ({time.perf_counter() - began:.0f} s).")
 
 

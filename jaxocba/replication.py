@@ -25,7 +25,7 @@ from jaxocba.result import share, true_probability, true_verdicts, verdicts
 from jaxocba.status import raise_for
 from jaxocba.study import Study
 
-SAMPLES_PER_CALL = 2e8  # on each device: progress and Ctrl-C are served between compiled calls
+SAMPLES_PER_CALL = 4e8  # on each device: progress and Ctrl-C are served between compiled calls
 
 
 def replicate(
