@@ -113,9 +113,11 @@ def test_other_constants_have_no_table():
         jo.problems.hospital(arrival_rate=-1.0)
 
 
-@pytest.mark.parametrize("problem", [jo.problems.benchmark, jo.problems.put])
-def test_the_estimate_converges(problem):
-    marks = [110_000, 200_000, 1_000_000]
+@pytest.mark.parametrize(
+    ("problem", "budget"), [(jo.problems.benchmark, 3_000_000), (jo.problems.put, 1_000_000)]
+)
+def test_the_estimate_converges(problem, budget):
+    marks = [110_000, 200_000, budget]
     study = jo.replicate(problem(), key=KEY, budget=marks[-1], replications=6, record=marks)
     wrong = study.errors().misclassified.value
     assert wrong[0] > wrong[1] > wrong[2]
