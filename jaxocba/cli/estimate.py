@@ -68,7 +68,7 @@ def run(args: argparse.Namespace) -> str:
     else:
         if args.name.endswith(".py"):
             raise ValueError(f"name the function too, as in {args.name}:simulate")
-        if given := [name for name in model.OPTIONS.split() if getattr(args, name) is not None]:
+        if given := [name for name in model.OPTIONS if getattr(args, name) is not None]:
             raise ValueError(f"--{given[0]} is for your own model, not for a built-in problem")
         problem, budget = options.built_in(args)
         result = fetch(estimate(problem, budget=budget, **settings))

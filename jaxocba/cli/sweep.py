@@ -9,7 +9,8 @@ import jax
 import numpy as np
 
 from jaxocba import tables
-from jaxocba.cli import model, options
+from jaxocba.cli import options
+from jaxocba.cli.named import Named
 from jaxocba.request import initial_cost, one_of
 from jaxocba.sweeps.grid import sweep
 
@@ -55,7 +56,7 @@ def run(args: argparse.Namespace) -> str:
     if ":" in args.name:
         if args.budget is None:
             raise ValueError("your own problem needs --budget")
-        make, budget = model.Named(*args.name.rsplit(":", 1)), args.budget
+        make, budget = Named(*args.name.rsplit(":", 1)), args.budget
     else:
         make, extra = options.BUILT_IN[one_of("problem", args.name, options.BUILT_IN)]
         budget = args.budget or initial_cost(make(), max(args.initial)) + extra

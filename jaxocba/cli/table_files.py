@@ -1,0 +1,38 @@
+"""A user's tables, named on the command line."""
+
+import argparse
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from jaxocba.reading import read_table
+
+OPTIONS = ("encoding", "decimal", "text")
+
+
+def add_options(add: Callable[..., Any]) -> None:
+    add("--encoding", help="of tables that are not Unicode, such as cp1252")
+    add("--decimal", choices=(".", ","), metavar="MARK", help="of tables that leave it unclear")
+    add("--text", action="append", metavar="COLUMN", help="keep this column as text")
+
+
+def read(args: argparse.Namespace) -> tuple[dict[str, list[Any]], dict[str, list[Any]]]:
+    """The columns of the scenarios, which a sampler leaves empty, and of the decisions."""
+    scenarios = {} if args.scenarios is None else _table(args.scenarios, args)
+    decisions = _table(args.decisions, args)
+    if unknown := set(args.text or ()) - {*scenarios, *decisions}:
+        raise ValueError(f"--text names {', '.join(sorted(unknown))}, which neither table has")
+    return scenarios, decisions
+
+
+def _table(source: str, args: argparse.Namespace) -> dict[str, list[Any]]:
+    path, _, sheet = source.rpartition("#")
+    if Path(source).exists() or not path:
+        path, sheet = source, ""
+    return read_table(
+        path,
+        sheet=sheet or None,
+        encoding=args.encoding,
+        decimal=args.decimal,
+        text=args.text or (),
+    )
