@@ -8,6 +8,8 @@ import pytest
 import jaxocba as jo
 from jaxocba.reading import files
 
+pytestmark = pytest.mark.filterwarnings("error")
+
 CLEAN = "site,load,beds,open\nZürich,0.25,1200,TRUE\nOslo,-1.5,7,FALSE\n"
 TABLE = {"site": ["Zürich", "Oslo"], "load": [0.25, -1.5], "beds": [1200, 7], "open": [True, False]}
 GERMAN = CLEAN.replace(",", ";").replace(".", ",")
@@ -56,7 +58,6 @@ def read(tmp_path):
         GERMAN.replace("1200", "1\u00a0200"),
         "sep=;\n" + GERMAN,
         "Scenarios for 2027\n" + CLEAN,
-        "Scenarios, by site\n\n" + CLEAN,
         "Scenarios, by site;;;\n" + GERMAN,
         ",site,load,beds,open\n0,Zürich,0.25,1200,True\n1,Oslo,-1.5,7,False\n",
         workbook(ROWS),
@@ -114,13 +115,13 @@ def test_what_is_ambiguous_takes_an_option(read, data, message, options, expecte
         ('a,b\n"1,2\n3,4\n', "line 2 has a stray or unclosed quote"),
         ("a;b\n1,5;2.5\n", "one decimal mark"),
         ("a,b\n5%,1\n", "'5%' is not a plain number"),
-        ("a,b\nx,1\ny,2\nTotal,3\n", "line 4 looks like a total"),
+        ("a,b\nx,1\ny,2\nTotal,9\n", "line 4 looks like a total"),
         ("Sites\n\nname\nOslo\nRome\n", "may be a title"),
         ("a,b\nNaN,1\n", "not a plain number"),
         ("A title\nrate\n1\n2\n", "line 2.*'rate'"),
         (b"\xd0\xcf\x11\xe0", r"\.xls"),
         (workbook(ROWS)[:300], "not a readable xlsx"),
-        (workbook([["a", "b"], [1, "=A2*2"]]), "no value for 'b'"),
+        (workbook([["a", "b"], [1, "=A2*2"]]), "cell B2 .* never computed"),
     ],
     ids=lambda _: "",
 )

@@ -7,25 +7,29 @@ from typing import Any
 
 from jaxocba.reading import read_table
 
-OPTIONS = ("encoding", "decimal", "text")
+OPTIONS = ("encoding", "decimal", "text", "scenario_names", "decision_names")
 
 
 def add_options(add: Callable[..., Any]) -> None:
     add("--encoding", help="of tables that are not Unicode, such as cp1252")
     add("--decimal", choices=(".", ","), metavar="MARK", help="of tables that leave it unclear")
     add("--text", action="append", metavar="COLUMN", help="keep this column as text")
+    add("--scenario-names", nargs="+", metavar="COLUMN", help="if --scenarios has no header")
+    add("--decision-names", nargs="+", metavar="COLUMN", help="if --decisions has no header")
 
 
 def read(args: argparse.Namespace) -> tuple[dict[str, list[Any]], dict[str, list[Any]]]:
     """The columns of the scenarios, which a sampler leaves empty, and of the decisions."""
-    scenarios = {} if args.scenarios is None else _table(args.scenarios, args)
-    decisions = _table(args.decisions, args)
+    if args.scenarios is None and args.scenario_names:
+        raise ValueError("--scenario-names names the columns of --scenarios, which is not given")
+    scenarios = {} if args.scenarios is None else _table(args.scenarios, args.scenario_names, args)
+    decisions = _table(args.decisions, args.decision_names, args)
     if unknown := set(args.text or ()) - {*scenarios, *decisions}:
         raise ValueError(f"--text names {', '.join(sorted(unknown))}, which neither table has")
     return scenarios, decisions
 
 
-def _table(source: str, args: argparse.Namespace) -> dict[str, list[Any]]:
+def _table(source: str, names: list[str] | None, args: argparse.Namespace) -> dict[str, list[Any]]:
     path, _, sheet = source.rpartition("#")
     if Path(source).exists() or not path:
         path, sheet = source, ""
@@ -35,4 +39,5 @@ def _table(source: str, args: argparse.Namespace) -> dict[str, list[Any]]:
         encoding=args.encoding,
         decimal=args.decimal,
         text=args.text or (),
+        names=names and [name.strip() for word in names for name in word.split(",")],
     )

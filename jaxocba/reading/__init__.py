@@ -1,16 +1,20 @@
-"""Tables as people save them. What is ambiguous is refused with the reason, never guessed."""
+"""Tables as people save them. What is ambiguous is refused or warned of, with the reason."""
 
 import os
-import re
-from collections import Counter
-from collections.abc import Collection
+import warnings
+from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import Any
 
-from jaxocba.reading.files import Line, read_lines
-from jaxocba.reading.values import decimal_mark, looks_numeric, parse_column
-
-_TOTAL = re.compile(r"(?i)((grand|sub) ?)?(total[se]?|sum(me)?|gesamt|totaal)\s*:?")
+from jaxocba.reading.columns import named_columns
+from jaxocba.reading.dialects import Told
+from jaxocba.reading.files import check_rows, read_lines
+from jaxocba.reading.header import split
+from jaxocba.reading.lines import Notes, as_text, check_area
+from jaxocba.reading.parsing import parse_column
+from jaxocba.reading.rows import data_rows
+from jaxocba.reading.summaries import without_summaries
+from jaxocba.reading.values import decimal_mark
 
 
 def read_table(
@@ -20,96 +24,48 @@ def read_table(
     encoding: str | None = None,
     decimal: str | None = None,
     text: Collection[str] = (),
+    names: Sequence[str] | None = None,
 ) -> dict[str, list[Any]]:
-    """The columns of a CSV, TSV or xlsx file, by name, for a problem's scenarios or decisions.
+    """The columns of a text or xlsx table, by name, for a problem's scenarios or decisions.
 
     A column holds integers, floats, booleans or text. The limits are 20 MB and 200,000 rows.
+    A warning tells of whatever was skipped that could have been data, such as a row of totals.
 
     Args:
         sheet: which sheet of a workbook, if several have content.
         encoding: of a text file that is not Unicode, such as "cp1252".
         decimal: "." or ",", for a file whose numbers do not show which it uses.
         text: columns to keep as text whatever they look like.
+        names: of the columns, in order, for a file that has no header.
     """
     if decimal not in (None, ".", ","):
         raise ValueError(f"decimal must be '.' or ',', not {decimal!r}")
     text = [text] if isinstance(text, str) else text
+    if names is not None:
+        names = [names] if isinstance(names, str) else list(names)
+        valid = all(isinstance(name, str) and name for name in names)
+        if not names or not valid or len(set(names)) < len(names):
+            raise ValueError(f"names must be distinct strings that are not empty, not {names!r}")
+    notes: Notes = []
     try:
-        lines, delimiter = read_lines(Path(path), sheet, encoding)
-        header, body = _split(lines)
-        columns = _columns(header, body)
-        numeric = [cells for name, cells in columns.items() if name not in text]
+        told = Told(len(names) if names else None, text)
+        lines, delimiter = read_lines(Path(path), sheet, encoding, told, notes)
+        header, body = split(lines, names, delimiter, notes)
+        check_area(len(body), len(header.cells))
+        body = data_rows(header, body, text, notes)
+        body = without_summaries(header, body, text, decimal, notes)
+        check_rows(len(body))
+        columns, texts = named_columns(header, body, text, notes)
+        numeric = [cells for name, cells in columns.items() if name not in texts]
         mark = decimal or decimal_mark(numeric, delimiter)
-        return {
-            name: [str(cell) for _, cell in cells]
-            if name in text
-            else parse_column(name, cells, mark)
+        table = {
+            name: [as_text(cell) for _, cell in cells]
+            if name in texts
+            else parse_column(name, cells, mark, notes)
             for name, cells in columns.items()
         }
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
-
-
-def _filled(line: Line) -> int:
-    return sum(cell != "" for cell in line.cells)
-
-
-def _split(lines: list[Line]) -> tuple[Line, list[Line]]:
-    """The header and the rows under it. Narrower lines above it are a title."""
-    if not lines:
-        raise ValueError("the file is empty")
-    widths = Counter(map(_filled, lines))
-    width = max(widths, key=lambda count: (widths[count], count))
-    first = next(i for i, line in enumerate(lines) if _filled(line) >= width)
-    if (
-        first
-        and _filled(lines[first - 1]) > 1
-        and lines[first - 1].number == lines[first].number - 1
-    ):
-        unnamed = any(map(looks_numeric, lines[first].cells))
-        first -= unnamed or _filled(lines[first - 1]) == width - 1  # a header that lacks a name
-    header, body = lines[first], lines[first + 1 :]
-    apart = len(body) > 1 and header.number + 1 < body[0].number == body[1].number - 1
-    if width == 1 and apart and not looks_numeric(body[0].cells[-1]):
-        raise ValueError(
-            f"line {header.number} may be a title or the header: remove the title or the empty line"
-        )
-    if all(looks_numeric(cell) for cell in header.cells if cell != ""):
-        raise ValueError(f"line {header.number} holds numbers, but must name the columns")
-    if not body:
-        raise ValueError(f"there are no rows under the header on line {header.number}")
-    if _TOTAL.fullmatch(str(body[-1].cells[0])):
-        raise ValueError(f"line {body[-1].number} looks like a total: remove it, or rename it")
-    return header, body
-
-
-def _columns(header: Line, body: list[Line]) -> dict[str, list[tuple[int, Any]]]:
-    """Each column's cells, with their line numbers."""
-    columns: dict[str, list[tuple[int, Any]]] = {}
-    names = [str(cell) for cell in header.cells]
-    for line in body:
-        if line.cells == header.cells:
-            raise ValueError(f"line {line.number} repeats the header")
-    for i in range(max(len(line.cells) for line in (header, *body))):
-        name = names[i] if i < len(names) else ""
-        cells = [(line.number, line.cells[i] if i < len(line.cells) else "") for line in body]
-        filled = [(number, cell) for number, cell in cells if cell != ""]
-        if not name:
-            counts_rows = i == 0 and [str(cell) for _, cell in cells] == list(
-                map(str, range(len(cells)))
-            )
-            if filled and not counts_rows:  # pandas writes its index without a name
-                raise ValueError(
-                    f"line {filled[0][0]} has {filled[0][1]!r} in column {i + 1}, "
-                    f"which has no name on line {header.number}"
-                )
-        elif name in columns:
-            raise ValueError(f"two columns are named {name!r}")
-        elif len(filled) < len(cells):
-            number = next(number for number, cell in cells if cell == "")
-            raise ValueError(
-                f"line {number} has no value for {name!r}: fill it in, or remove the line"
-            )
-        else:
-            columns[name] = cells
-    return columns
+    for note in notes:
+        warnings.warn(f"{path}: {note}", stacklevel=2)
+    return table

@@ -1,17 +1,31 @@
-"""From a column's cells to numbers, booleans or text."""
+"""What a single cell holds."""
 
-import math
 import re
+import unicodedata
 from collections.abc import Iterable
-from decimal import Decimal
 from typing import Any
 
-Cells = list[tuple[int, Any]]  # with their line numbers
+Cells = list[tuple[int, Any]]  # a column's, with their line numbers
 
 _SPACES = " \u00a0\u202f\u2009'\u2019"  # all separate thousands somewhere
-_BOOLEANS = {"true": True, "false": False}
-_DECORATED = re.compile(r"[-+(\u2212]?[$€£¥]?\s?[-\u2212]?[\d.,]*\d\s?(%|[$€£¥]|-|\))?")
-_MISSING = re.compile(r"(?i)[-+]?(nan|inf|infinity)|#(N/A|[A-Z/0]+[!?])")
+_TRANSLATED = {  # as spreadsheets write them in other languages
+    **dict.fromkeys(["WAHR", "VRAI", "VERDADERO", "VERDADEIRO", "VERO", "WAAR"], True),
+    **dict.fromkeys(["FALSCH", "FAUX", "FALSO", "ONWAAR"], False),
+}
+MISSING = re.compile(r"(?i)na|n/a|<na>|nat|null|none|[-.?\u2013\u2014]")
+FAILED = re.compile(  # a computation's
+    r"(?i)[-+]?(nan|inf|infinity)|#(N/[ABD]|NV|[¡¿]?[^\W\d][\w/]*[!?])|Err:\d{3}|###+"
+)
+_LONGEST_DECORATED = 60
+_DECORATED = re.compile(
+    r"[-+(\u2212\u2013]?[$€£¥]?\s?[-\u2212]?[\d.,]*\d\s?(%|[$€£¥]|-|\))?"
+    r"|[-+]?[\d.]+D[-+]\d+|np\.\w+\(.*\)|=.*[A-Z]\$?\d.*"
+)
+_AMOUNT = re.compile(rf"(\D*?)[.,]?\d[\d.,{_SPACES}]*(?:[eE][-+]?\d+)?(\D*)")
+_MONEY = re.compile(
+    r"[%‰]|[A-Z]{0,2}¤|¤?(USD|EUR|GBP|JPY|CHF|CAD|AUD|NZD|CNY|INR|SEK|NOK|DKK|PLN|CZK|HUF|BRL|MXN"
+    r"|ZAR)|kr\.?|zł|Kč|Ft|Fr\.|Rs\.?|円|元"
+)
 
 
 def _pattern(mark: str) -> re.Pattern[str]:
@@ -21,11 +35,53 @@ def _pattern(mark: str) -> re.Pattern[str]:
 
 
 _NUMBER = {mark: _pattern(mark) for mark in ".,"}
+_PLAIN = {
+    mark: str.maketrans({**dict.fromkeys(_SPACES + other), "\u2212": "-", mark: "."})
+    for mark, other in (".,", ",.")
+}
 
 
 def looks_numeric(cell: Any) -> bool:
-    """Whether the cell is a number under either decimal mark."""
-    return not isinstance(cell, str) or any(form.fullmatch(cell) for form in _NUMBER.values())
+    """Whether the cell is a number under either decimal mark, or a workbook's boolean."""
+    return not isinstance(cell, str) or bool(
+        _NUMBER["."].fullmatch(cell) or _NUMBER[","].fullmatch(cell)
+    )
+
+
+def looks_like_value(cell: Any) -> bool:
+    """Whether the cell is a number, a boolean or the place of one, rather than a name."""
+    return bool(
+        looks_numeric(cell)
+        or boolean(cell) is not None
+        or cell in ("NA", "<NA>")
+        or FAILED.fullmatch(cell)
+    )
+
+
+def boolean(cell: Any) -> bool | None:
+    if not isinstance(cell, str):
+        return cell if isinstance(cell, bool) else None
+    return {"true": True, "false": False}.get(cell.lower(), _TRANSLATED.get(cell))
+
+
+def plain_number(cell: Any, mark: str) -> str | None:
+    """The cell as Python writes numbers, if it is one."""
+    if not isinstance(cell, str):
+        return None if isinstance(cell, bool) else repr(cell)
+    return cell.translate(_PLAIN[mark]) if _NUMBER[mark].fullmatch(cell) else None
+
+
+def is_decorated(text: str) -> bool:
+    """Whether the text is a number in a form that we do not read, such as money or a percentage."""
+    if len(text) > _LONGEST_DECORATED or re.fullmatch(r"\d+\.\d\d?\.\d+", text):  # a date
+        return False
+    if _DECORATED.fullmatch(text):
+        return True
+    if not (found := _AMOUNT.fullmatch(text)):
+        return False
+    around = re.sub(r"[-+()\u2212\u2013\s]", "", found[1] + found[2])
+    unit = "".join("¤" if unicodedata.category(sign) == "Sc" else sign for sign in around)
+    return _MONEY.fullmatch(unit) is not None
 
 
 def decimal_mark(columns: Iterable[Cells], delimiter: str | None) -> str:
@@ -51,48 +107,3 @@ def decimal_mark(columns: Iterable[Cells], delimiter: str | None) -> str:
             "say which is decimal with --decimal . or --decimal ,"
         )
     return next(iter(proof), ".")
-
-
-def parse_column(name: str, cells: Cells, mark: str) -> list[Any]:
-    """The column's values, which are all of one kind."""
-    values: list[Any] = [_value(cell, mark) for _, cell in cells]
-    padded = [cell for cell in cells if re.fullmatch(r"0\d+", str(cell[1]))]
-    if padded and all(str(cell).isdigit() for _, cell in cells):
-        raise _refusal(name, padded[0], "may be a number or a code")
-    kinds = [type(value) for value in values]
-    for cell, value in zip(cells, values, strict=True):
-        if (
-            isinstance(value, str)
-            and (_DECORATED.fullmatch(value) or _MISSING.fullmatch(value))
-            and not _is_date(value)
-        ):
-            raise _refusal(name, cell, "is not a plain number")
-        if isinstance(value, Decimal) and not math.isfinite(value):
-            raise _refusal(name, cell, "is too large")
-    if len(set(kinds)) > 1:
-        odd = str if str in kinds else bool
-        raise _refusal(name, cells[kinds.index(odd)], "is not of the same kind as the other values")
-    if kinds[0] is not Decimal:
-        return values
-    whole = all(value == value.to_integral_value() and abs(value) < 2**63 for value in values)
-    return list(map(int if whole else float, values))
-
-
-def _value(cell: Any, mark: str) -> Decimal | bool | str:
-    if not isinstance(cell, str):
-        return cell if isinstance(cell, bool) else Decimal(repr(cell))
-    if not _NUMBER[mark].fullmatch(cell):
-        return _BOOLEANS.get(cell.lower(), cell)
-    digits = re.sub(rf"[^-+\deE{mark}]", "", cell.replace("\u2212", "-"))
-    return Decimal(digits.replace(",", "."))
-
-
-def _is_date(text: str) -> bool:
-    return re.fullmatch(r"\d+\.\d\d?\.\d+", text) is not None
-
-
-def _refusal(name: str, cell: tuple[int, Any], reason: str) -> ValueError:
-    return ValueError(
-        f"line {cell[0]}, column {name!r}: {cell[1]!r} {reason}. Correct it, or keep the column "
-        f"as text with --text {name!r}"
-    )

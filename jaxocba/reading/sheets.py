@@ -1,0 +1,78 @@
+"""What a worksheet's XML says beyond its values, which openpyxl's fast reader leaves out."""
+
+import re
+from collections.abc import Callable
+from typing import IO
+from xml.parsers import expat
+
+_SUMMARY = re.compile(r"(?:SUM|AVERAGE|SUBTOTAL)\((?:\d+,)?\$?([A-Z]+)\$?\d+:\$?\1\$?(\d+)\)")
+
+
+class Survey:
+    """One pass over a sheet. `check` is given the count of filled rows as it grows."""
+
+    def __init__(self, source: IO[bytes], check: Callable[[int], None]) -> None:
+        self.rows = self.columns = 0  # the extent of the cells that hold anything
+        self.hidden: set[int] = set()
+        self.summed: set[int] = set()
+        self.merged: list[str] = []
+        self.uncomputed: str | None = None  # the first formula without a result
+        self.formula: str | None = None  # the first formula
+        self.only_zeros = True  # among the formulas' results
+
+        self._check = check
+        self._row = self._column = self._filled = 0
+        self._cell: dict[str, str] = {}
+        self._parts: dict[str, str] = {}
+        self._tag = ""
+        parser = expat.ParserCreate(namespace_separator=" ")
+        parser.buffer_text = True
+        parser.StartElementHandler = self._start
+        parser.CharacterDataHandler = self._characters
+        parser.EndElementHandler = self._end
+        parser.ParseFile(source)
+
+    def _start(self, name: str, attributes: dict[str, str]) -> None:
+        self._tag = tag = name.rpartition(" ")[2]
+        if tag == "c":
+            self._cell, self._parts = attributes, {}
+            letters = attributes.get("r", "").rstrip("0123456789")
+            self._column = _column(letters) if letters else self._column + 1
+        elif tag in ("f", "v", "t"):
+            self._parts.setdefault(tag, "")
+        elif tag == "row":
+            self._row, self._column = int(float(attributes.get("r", self._row + 1))), 0
+            if attributes.get("hidden") in ("1", "true"):
+                self.hidden.add(self._row)
+        elif tag == "mergeCell":
+            self.merged.append(attributes["ref"])
+
+    def _characters(self, text: str) -> None:
+        if self._tag in self._parts:
+            self._parts[self._tag] = text
+
+    def _end(self, name: str) -> None:
+        self._tag = ""
+        if name.rpartition(" ")[2] != "c":
+            return
+        value = self._parts.get("v") or self._parts.get("t")
+        if "f" in self._parts:
+            place = self._cell.get("r", f"{self._column} of row {self._row}")
+            self.formula = self.formula or place
+            self.only_zeros &= value == "0"
+            if not value and self._cell.get("t") != "str":  # a result may be empty text
+                self.uncomputed = self.uncomputed or place
+            summary = _SUMMARY.fullmatch(self._parts["f"])
+            if summary and _column(summary[1]) == self._column and int(summary[2]) < self._row:
+                self.summed.add(self._row)
+        if value:
+            self._filled += self._row != self.rows
+            self._check(self._filled)
+            self.rows, self.columns = max(self.rows, self._row), max(self.columns, self._column)
+
+
+def _column(letters: str) -> int:
+    number = 0
+    for letter in letters[:3].upper():
+        number = 26 * number + ord(letter) - ord("A") + 1
+    return number
