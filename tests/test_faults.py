@@ -102,6 +102,7 @@ def is_running(pid):
     return state.strip()[:1] not in ("", "Z")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("workers", "kill"), [(0, False), (2, False), (2, True)])
 def test_ctrl_c_and_kill(folder, capfd, workers, kill):
     (folder / "fault.pause").touch()
@@ -127,6 +128,7 @@ def test_ctrl_c_and_kill(folder, capfd, workers, kill):
     assert_completes(folder, capfd, in_flight)
 
 
+@pytest.mark.slow
 def test_a_full_disk(folder, capfd):
     process = launch(
         prelude="import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (3001, 3001))"
@@ -138,16 +140,19 @@ def test_a_full_disk(folder, capfd):
     assert_completes(folder, capfd, 1)
 
 
+@pytest.mark.slow
 def test_a_dead_worker_is_replaced(folder, capfd):
     (folder / "fault.die").touch()
     assert_completes(folder, capfd, 1, "--workers 2")
 
 
+@pytest.mark.slow
 def test_a_call_that_hangs_is_killed_and_retried(folder, capfd):
     (folder / "fault.hang").touch()
     assert_completes(folder, capfd, 1, "--timeout 3 --retries 1")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fault", "words"),
     [("raise", ['raise KeyError("on purpose")', "in simulate"]), ("hang", ["within 3 seconds"])],

@@ -1,59 +1,119 @@
 """A user's function, named on the command line."""
 
-import functools
+import contextlib
 import importlib
 import importlib.util
+import os
 import sys
 import traceback
 import zlib
 from pathlib import Path
 from typing import Any
 
+from jaxocba.hosting import sources
+from jaxocba.hosting.calls import Commanded
 
-class Named:
-    """A function given as FILE.py:NAME or MODULE:NAME, which each worker imports for itself."""
+_FINDER = sources.Finder({})
+
+
+class Named(Commanded):
+    """A function given as FILE.py:NAME or MODULE:NAME, from its files as they are now."""
 
     def __init__(self, source: str, name: str) -> None:
         self._source = str(Path(source).resolve()) if source.endswith(".py") else source
         self._name, self.__qualname__ = name, f"{Path(source).name}:{name}"
+        self._imports = _Imports.current(self._source, name)
         self._function = self._load()
 
     def __call__(self, *args: Any, **values: Any) -> Any:
-        return self._function(*args, **values)
+        with _FINDER.installed():  # for what it imports as it runs
+            return self.loaded()(*args, **values)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _imported, (self._source, self._name)
+        return Named, (self._source, self._name)
+
+    def loaded(self) -> Any:
+        self._imports.used = True
+        return self._function
 
     def _load(self) -> Any:
-        path, is_file = Path(self._source), self._source.endswith(".py")
-        if is_file and not path.is_file():
-            raise ValueError(f"there is no model file {path}")
-        sys.path.insert(0, str(path.parent if is_file else Path.cwd()))
+        if self._source.endswith(".py") and not Path(self._source).is_file():
+            raise ValueError(f"there is no model file {self._source}")
         try:
-            if is_file:  # under a name of its own, since it may be called random.py or queue.py
-                module = _module(path, path.read_bytes())
-            else:
-                module = importlib.import_module(self._source)
+            module = self._imports.module(self._source)
         except (Exception, SystemExit):
+            self._imports.used = True
             raise ValueError(
                 f"importing {self._source} failed:\n\n{traceback.format_exc()}"
             ) from None
         function = getattr(module, self._name, None)
         if not callable(function):
+            self._imports.used = True
             raise ValueError(f"{self._source} has no function named {self._name!r}")
         return function
 
 
-@functools.cache
-def _module(path: Path, source: bytes) -> Any:
-    """A file is imported once, although both a model and a sampler may come from it."""
-    name = f"_jaxocba_model_{zlib.crc32(source):08x}"
-    spec: Any = importlib.util.spec_from_file_location(name, path)
-    module = sys.modules[name] = importlib.util.module_from_spec(spec)
-    spec.loader.exec_module(module)
-    return module
+class _Imports:
+    """What one command imported. Its model and sampler share it, and the next command drops it."""
 
+    _last: "_Imports | None" = None
 
-@functools.cache
-def _imported(source: str, name: str) -> Named:
-    return Named(source, name)
+    def __init__(self) -> None:
+        self.used = False
+        self._asked: set[tuple[str, str]] = set()
+        self._files: dict[str, Any] = {}
+        self._folders: list[str] = []
+        self._before = set(sys.modules)
+
+    @classmethod
+    def current(cls, source: str, name: str) -> "_Imports":
+        last = cls._last
+        if last is None or last.used or (source, name) in last._asked or last._is_edited():
+            if last is not None:
+                last._drop()
+            last = cls._last = cls()
+        last._asked.add((source, name))
+        return last
+
+    def module(self, source: str) -> Any:
+        is_file = source.endswith(".py")
+        self._folders.append(os.path.dirname(source) if is_file else os.getcwd())
+        sys.path.insert(0, self._folders[-1])
+        importlib.invalidate_caches()
+        with _FINDER.installed():
+            return self._file(source) if is_file else importlib.import_module(source)
+
+    def _file(self, path: str) -> Any:
+        if path not in self._files:
+            # Under a name of its own, since it may be called random.py or queue.py.
+            text = Path(path).read_bytes()
+            name = f"_jaxocba_model_{zlib.crc32(text):08x}"
+            spec = sources.spec(name, path, text)
+            module = sys.modules[name] = importlib.util.module_from_spec(spec)
+            spec.loader.exec_module(module)
+            self._files[path] = module
+        return self._files[path]
+
+    def _loaders(self) -> dict[str, sources.Loader]:
+        """Of the modules that this command imported, at its start or as it ran."""
+        names = sys.modules.keys() - self._before
+        found = {
+            name: sources.attributes(sys.modules.get(name)).get("__loader__") for name in names
+        }
+        return {name: it for name, it in found.items() if isinstance(it, sources.Loader)}
+
+    def _is_edited(self) -> bool:
+        try:
+            return any(Path(it.path).read_bytes() != it.text for it in self._loaders().values())
+        except OSError:
+            return True
+
+    def _drop(self) -> None:
+        for name in self._loaders():
+            module = sys.modules.pop(name)
+            package, _, last = name.rpartition(".")
+            if (variables := sources.attributes(sys.modules.get(package))).get(last) is module:
+                del variables[last]
+        for folder in self._folders:
+            with contextlib.suppress(ValueError):
+                sys.path.remove(folder)

@@ -12,6 +12,14 @@ class ModelError(Exception):
     """The user's function raised. Holds the traceback as text, which any executor can carry."""
 
 
+class Commanded:
+    """A model that the command loaded, so that the process is ours and not the user's."""
+
+    def loaded(self) -> Function:
+        """The user's own function, for a run that starts now."""
+        raise NotImplementedError
+
+
 def call(function: Function, seed: int, scenario: Any, decision: Any) -> Any:
     """One output."""
     try:

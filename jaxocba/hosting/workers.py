@@ -1,97 +1,162 @@
 """Local worker processes, each of which can be killed and replaced alone."""
 
+import contextlib
+import faulthandler
 import os
+import pickle
 import queue
 import signal
+import sys
 import threading
 import time
-from collections.abc import Callable
-from concurrent.futures import BrokenExecutor, Executor, Future, ThreadPoolExecutor
+import warnings
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import cloudpickle
 import loky
 
-from jaxocba.hosting.calls import call
+from jaxocba.hosting import programs
 from jaxocba.hosting.host import Function
+from jaxocba.hosting.parcel import Parcel, Unpacked
 
 
 class WorkerDied(Exception):
     """A worker process ended in the middle of a call."""
 
 
-class Workers(Executor):
+class Workers:
     """Processes that are spawned, not forked, and need no `__main__` guard.
 
-    Each is a pool of one. In a larger pool, one death or time-out would lose every call in flight.
+    They are loky's processes without its pool, in which one death or time-out loses every call in
+    flight, and which replaces a worker whose caches grow by 300 MB.
     """
 
+    cancels = True
+
     def __init__(self, function: Function, count: int, timeout: float | None) -> None:
-        try:
-            self._function = cloudpickle.dumps(function)
-        except Exception as error:
-            raise TypeError(f"the model cannot be sent to a worker process: {error}") from error
-        self._timeout, self._threads = timeout, ThreadPoolExecutor(count)
+        self._parcel = Parcel(function)
+        self._count, self._timeout, self._threads = count, timeout, ThreadPoolExecutor(count)
         self._lock, self._closed = threading.Lock(), False
-        self._pools: list[loky.ProcessPoolExecutor | None] = [None] * count
-        self._idle: queue.SimpleQueue[int] = queue.SimpleQueue()
-        for slot in range(count):
-            self._idle.put(slot)
+        self._workers: set[_Worker] = set()
+        self._idle: queue.SimpleQueue[_Worker] = queue.SimpleQueue()
+        self._notes: dict[str, None] = {}
+        self._warned: set[str] = set()
 
-    def submit(self, fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
-        return self._threads.submit(self._run, fn, *args)
+    def width(self) -> int:
+        return self._count
 
-    def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
+    def submit(self, seed: int, scenario: Any, decision: Any) -> Future[Any]:
+        rows = self._parcel.rows(scenario, decision)
+        load = self._parcel.token, self._parcel.data(), self._parcel.place()
+        return self._threads.submit(self._run, load, (seed, rows))
+
+    def output(self, future: Future[Any]) -> Any:
+        for note in [note for note in list(self._notes) if note not in self._warned]:
+            self._warned.add(note)
+            warnings.warn(note, stacklevel=1)
+        return future.result()
+
+    def close(self) -> None:
         with self._lock:
             self._closed = True
         self._threads.shutdown(wait=False, cancel_futures=True)
-        for slot in range(len(self._pools)):
-            self._kill(slot)
+        for worker in list(self._workers):
+            worker.kill()
 
-    def _run(self, fn: Callable[..., Any], *args: Any) -> Any:
-        slot = self._idle.get()
+    def _run(self, load: tuple[Any, ...], task: tuple[int, bytes]) -> Any:
+        worker = self._take()
         try:
-            return self._pool(slot).submit(fn, *args).result(self._timeout)
-        except TimeoutError:
-            self._kill(slot)
-            raise TimeoutError(f"no output within {self._timeout:g} seconds") from None
-        except BrokenExecutor as error:
-            self._kill(slot)
-            raise WorkerDied(str(error)) from None
+            if worker.token != load[0]:  # loading does not count toward a time limit
+                self._notes.update(dict.fromkeys(worker.ask("load", load[1:], None)))
+                worker.token = load[0]
+            return worker.ask("call", task, self._timeout)
         finally:
-            self._idle.put(slot)
+            if worker.killed:
+                self._workers.discard(worker)
+            else:
+                self._idle.put(worker)
 
-    def _pool(self, slot: int) -> loky.ProcessPoolExecutor:
-        if (pool := self._pools[slot]) is None:
-            with self._lock:
-                if self._closed:
-                    raise WorkerDied("the run has ended")
-                pool = self._pools[slot] = loky.ProcessPoolExecutor(1)
-                ready = pool.submit(_start, os.getpid(), self._function)
-            ready.result()  # so that starting up does not count toward a time limit
-        return pool
-
-    def _kill(self, slot: int) -> None:
+    def _take(self) -> "_Worker":
+        with contextlib.suppress(queue.Empty):
+            return self._idle.get_nowait()
         with self._lock:
-            pool, self._pools[slot] = self._pools[slot], None
-        if pool is not None:
-            pool.shutdown(kill_workers=True)
+            if self._closed:
+                raise WorkerDied("the run has ended")
+            self._workers.add(worker := _Worker())
+        return worker
 
 
-_loaded: list[Function] = []
+class _Worker:
+    def __init__(self) -> None:
+        self.token, self.killed, self._lock = None, False, threading.Lock()
+        context, mark = loky.backend.get_context("loky"), programs.new_mark()
+        self._pipe, theirs = context.Pipe()
+        self._process = context.Process(target=_serve, args=(theirs,), env={mark: "1"})
+        with theirs:
+            self._process.start()
+        self._watcher = programs.Watcher(mark, self._process.pid)
+
+    def ask(self, verb: str, arguments: tuple[Any, ...], timeout: float | None) -> Any:
+        try:
+            self._pipe.send((verb, arguments))
+            reply = self._pipe.recv_bytes() if self._answers(timeout) else None
+        except (EOFError, OSError):
+            self._process.join(1)  # so that the exit code is its own
+            self.kill()
+            doing = "loading" if verb == "load" else "running"
+            code = self._process.exitcode
+            raise WorkerDied(f"the worker ended with code {code} while {doing} the model") from None
+        if reply is None:
+            self.kill()
+            raise TimeoutError(f"no output within {timeout:g} seconds")
+        failed, value = pickle.loads(reply)
+        if failed:
+            raise value
+        return value
+
+    def kill(self) -> None:
+        with self._lock:
+            if not self.killed:
+                self.killed = True
+                self._watcher.end()
+                self._process.join()
+
+    def _answers(self, timeout: float | None) -> bool:
+        deadline = time.monotonic() + (timeout or float("inf"))
+        while not self._pipe.poll(max(0, min(0.5, deadline - time.monotonic()))):
+            if not self._process.is_alive():  # a fork of it may hold the pipe open
+                raise EOFError
+            if time.monotonic() >= deadline:
+                return False
+        return True
 
 
-def call_loaded(seed: int, scenario: Any, decision: Any) -> Any:
-    """In a worker, `call` the function that it got when it started."""
-    return call(_loaded[0], seed, scenario, decision)
-
-
-def _start(parent: int, function: bytes) -> None:
-    def follow_parent() -> None:
-        while os.getppid() == parent:
-            time.sleep(0.5)
-        os._exit(1)
-
-    signal.signal(signal.SIGINT, lambda *_: None)  # Ctrl-C is for the parent to handle
-    threading.Thread(target=follow_parent, daemon=True).start()
-    _loaded.append(cloudpickle.loads(function))
+def _serve(pipe: Any) -> None:
+    if sys.platform == "win32":
+        signal.signal(signal.SIGINT, lambda *_: None)
+    else:
+        # Ctrl-C is for the parent: a program that it cut short could pass for one that ended.
+        os.setsid()
+        os.set_inheritable(pipe.fileno(), False)
+    with contextlib.suppress(Exception):  # there may be no standard error
+        faulthandler.enable()
+    while True:
+        try:
+            verb, arguments = pipe.recv()
+        except (EOFError, OSError):
+            return
+        try:
+            if verb == "load":
+                model = Unpacked(*arguments)
+                reply = cloudpickle.dumps((False, model.notes))
+            else:
+                reply = cloudpickle.dumps((False, model.call(*arguments)))
+        except BaseException as error:
+            reply = cloudpickle.dumps((True, error))
+        del arguments
+        for stream in (sys.stdout, sys.stderr):  # since a worker ends by being killed
+            with contextlib.suppress(Exception):
+                stream.flush()
+        with contextlib.suppress(OSError):
+            pipe.send_bytes(reply)
