@@ -16,12 +16,22 @@ TEAMS = [{"agents": 2, "speed": 1.7}, {"agents": 3, "speed": 1.2}, {"agents": 4,
 THRESHOLD = 0.22
 
 
+class Exponential(ciw.dists.Distribution):
+    """Ciw's own distributions draw from one global generator, which threads would share."""
+
+    def __init__(self, rate: float, rng: np.random.Generator) -> None:
+        self.rate, self.rng = rate, rng
+
+    def sample(self, t: float | None = None, ind: object = None) -> float:
+        return self.rng.exponential(1 / self.rate)
+
+
 def simulate(rng: np.random.Generator, rate: float, team: dict[str, float]) -> float:
     """The calls lost in 20 hours, after 5 of warm-up, as a share of those expected."""
-    ciw.seed(int(rng.integers(2**32)))  # Ciw keeps its own generators
+    arrivals, services = rng.spawn(2)  # Ciw copies each distribution, and its generator with it
     network = ciw.create_network(
-        arrival_distributions=[ciw.dists.Exponential(rate)],
-        service_distributions=[ciw.dists.Exponential(team["speed"])],
+        arrival_distributions=[Exponential(rate, arrivals)],
+        service_distributions=[Exponential(team["speed"], services)],
         number_of_servers=[team["agents"]],
         queue_capacities=[0],
     )

@@ -5,6 +5,7 @@ import os
 import shutil
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -35,12 +36,28 @@ def test_the_simpy_hospital_agrees_with_the_jax_one():
     assert 0.7 < z.std() < 1.35
 
 
+@pytest.mark.slow
 def test_the_ciw_queue_agrees_with_erlang():
     result = call_centre.main()
     rates, teams = call_centre.CALLS_PER_HOUR, call_centre.TEAMS
     exact = np.array([[call_centre.erlang_b(rate, team) for team in teams] for rate in rates])
     np.testing.assert_array_equal(result.exceeds, exact.min(axis=1) > call_centre.THRESHOLD)
     assert (np.abs(result.means - exact) < 4.5 * result.standard_errors).all()
+
+
+def test_the_ciw_queue_is_the_same_on_threads():
+    def simulate(seed):
+        return call_centre.simulate(np.random.default_rng(seed), 6.0, call_centre.TEAMS[0])
+
+    interval = sys.getswitchinterval()
+    sys.setswitchinterval(1e-5)
+    try:
+        with ThreadPoolExecutor(2) as threads:
+            outputs = list(threads.map(simulate, range(20)))
+    finally:
+        sys.setswitchinterval(interval)
+    assert outputs == list(map(simulate, range(20)))
+    assert len(set(outputs)) > 5
 
 
 @pytest.mark.skipif(shutil.which("awk") is None, reason="the external program needs awk")
