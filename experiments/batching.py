@@ -24,10 +24,10 @@ REPLICATIONS = 400
 @functools.partial(jax.jit, static_argnums=(1, 2))
 def misclassified(order: driver.Order, extra: int, size: int) -> Array:
     """[replications] through the functions that a `Session` uses, but with a JAX simulator."""
-    problem, model = order.problem, sampling.model(order.problem, True)
+    problem, model = order.problem, sampling.model(order.problem)
 
     def one(replication: Array) -> Array:
-        start = driver.begin(order, driver.Plan(True, None), replication)
+        start = driver.begin(order, driver.Plan(None), replication)
         task = Task(model, policies.resolve("ocba-2s"), start.setting)
 
         def turn(_: Array, state: Ranking) -> Ranking:
@@ -56,7 +56,7 @@ def main() -> None:
     figure, rows = Figure(figsize=(6, 3.8), layout="constrained"), []
     axes = figure.subplots()
     for i, (name, (problem, extra)) in enumerate(cases.items()):
-        order, _ = request.plain(problem, jax.random.key(0), 10**6, 10, "shrunk")
+        order = request.plain(problem, jax.random.key(0), 10**6, 10, "shrunk")
         wrong = np.array([misclassified(order, extra, size) for size in SIZES])
         excess = (wrong - wrong[0]) / wrong[0].mean()  # paired: all sizes see the same samples
         mean, error = excess.mean(axis=1), excess.std(axis=1, ddof=1) / REPLICATIONS**0.5
@@ -76,7 +76,7 @@ def main() -> None:
     axes.legend(title="after the initial stage")
     plots.style(axes, "batch size", "more scenarios misclassified (%)")
     figure.savefig(FIGURES / "batching.png", dpi=110)
-    tables.save(rows, FIGURES / "batching.csv")
+    tables.save(rows, FIGURES / "batching.csv", digits=6)
     print(tables.text(rows))
 
 

@@ -126,4 +126,4 @@ def run_sections(description: str | None, **sections: Callable[[], None]) -> Non
 def report(rows: list[tables.Row], name: str) -> None:
     """Print a table, and save it among the figures."""
     print(f"\n{name}\n{tables.text(rows)}", flush=True)
-    tables.save(rows, FIGURES / f"{name}.csv")
+    tables.save(rows, FIGURES / f"{name}.csv", digits=6)

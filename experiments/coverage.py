@@ -3,10 +3,11 @@
 from collections.abc import Iterator
 from typing import Any
 
+import jax
 import numpy as np
 
 import jaxocba as jo
-from experiments import awkward, learned
+from experiments import awkward, constant, learned
 from experiments.common import replicated, report, run_sections
 from jaxocba.request import initial_cost
 from jaxocba.tables import Row
@@ -60,9 +61,34 @@ def stopping() -> Iterator[Row]:
     yield measure("five scenarios, one on the threshold", few, 500, budget=100_000, tolerance=0.1)
 
 
+def misleading() -> Iterator[Row]:
+    for name, problem in constant.problems().items():
+        budget = 300_000 if "rare loss" in name else 20_000
+        row = measure(name, problem, 200, budget=budget, initial=3)
+        stopped = measure(name, problem, 200, budget=budget, initial=3, tolerance=0.3)
+        yield row | {f"tolerance_{x}": stopped[x] for x in ("coverage", "width", "stopped")}
+
+
+def lake() -> Iterator[Row]:
+    problem, deviations = constant.lake()
+    for budget in (540, 1000, 3000):
+        keys = jax.random.split(jax.random.key(0), 200)
+        runs = jax.vmap(lambda key, b=budget: jo.estimate(problem, key=key, budget=b, initial=3))(
+            keys
+        )
+        ratios = np.median(runs.standard_errors * np.sqrt(runs.counts) / deviations, axis=(1, 2))
+        yield measure("lake", problem, 200, budget=budget, initial=3) | {
+            "open": float(np.mean(~runs.settled)),
+            "error_ratio": np.median(ratios),
+            "error_ratio_95": np.quantile(ratios, 0.95),
+        }
+
+
 if __name__ == "__main__":
     run_sections(
         __doc__,
         fixed=lambda: report(list(fixed()), "coverage"),
         stopping=lambda: report(list(stopping()), "stopping"),
+        misleading=lambda: report(list(misleading()), "misleading"),
+        lake=lambda: report(list(lake()), "lake"),
     )

@@ -58,7 +58,7 @@ def main() -> None:
                 "resampled_sd": b.std(ddof=1),
             }
         )
-    tables.save(rows, FIGURES / "figure5_live.csv")
+    tables.save(rows, FIGURES / "figure5_live.csv", digits=6)
     print(tables.text(rows))
 
 

@@ -14,7 +14,7 @@ from tqdm.auto import tqdm
 
 import jaxocba as jo
 from experiments.common import ROOT, RUNS, Arrays, checkpoint, fingerprint
-from jaxocba import sampling
+from jaxocba import capturing, sampling
 from jaxocba.arrays import take
 from jaxocba.problems import _hospital
 
@@ -26,7 +26,10 @@ PART = 16  # scenarios between checkpoints
 @functools.partial(jax.jit, static_argnums=2)
 def histograms(problem: jo.Problem, scenarios: Array, runs: int) -> Array:
     """[scenarios, k, BINS] how many of each cell's runs denied so many patients."""
-    model, root = sampling.model(problem, True), sampling.root_words(jax.random.key(SEED))
+    model, root = (
+        sampling.model(capturing.problem(problem)),
+        sampling.root_words(jax.random.key(SEED)),
+    )
 
     def cell(place: Array) -> Array:
         scenario, decision = jnp.full(runs, scenarios[place // k]), jnp.full(runs, place % k)

@@ -47,7 +47,7 @@ def main() -> None:
         {"measure": "the same on two workers", "value": two},
         {"measure": "speed-up", "value": one / two},
     ]
-    tables.save(rows, FIGURES / "host.csv")
+    tables.save(rows, FIGURES / "host.csv", digits=6)
     print(tables.text(rows))
 
 

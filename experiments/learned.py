@@ -78,7 +78,7 @@ def main() -> None:
                 f"{rival}_se": mean * np.linalg.norm(errors / ratios) / len(members),
             }
         rows.append(row)
-    tables.save(rows, FIGURES / "learned.csv")
+    tables.save(rows, FIGURES / "learned.csv", digits=6)
     print(tables.text(rows))
 
     figure = Figure(figsize=(8, 6), layout="constrained")

@@ -72,7 +72,7 @@ def draw(figure: int, panels: dict[str, dict[str, jo.Study]], replications: int,
         for row in tables.comparison(studies)
     ]
     title = f"Figure {figure}. {TITLES[figure]} ({replications} replications, 95% bands)"
-    tables.save(rows, out / f"figure{figure}.csv")
+    tables.save(rows, out / f"figure{figure}.csv", digits=6)
     plots.comparison(panels, title=title).savefig(out / f"figure{figure}.png", dpi=110)
     return f"\n{title}\n{tables.text(rows)}"
 

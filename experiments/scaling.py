@@ -78,7 +78,7 @@ def main() -> None:
     for case in CASES:
         command = [sys.executable, "-m", "experiments.scaling", *map(str, case)]
         rows.append(case._asdict() | json.loads(subprocess.check_output(command, cwd=ROOT)))
-    tables.save(rows, FIGURES / "scaling.csv")
+    tables.save(rows, FIGURES / "scaling.csv", digits=6)
     print(tables.text(rows))
 
 

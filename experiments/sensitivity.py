@@ -46,7 +46,7 @@ def study(
     figure.savefig(FIGURES / f"sensitivity_{name}.png", dpi=110)
     result = result.squeeze(drop=True)
     rows: Any = result.to_dataframe([*varying, "policy"]).reset_index().to_dict("records")
-    tables.save(rows, FIGURES / f"sensitivity_{name}.csv")
+    tables.save(rows, FIGURES / f"sensitivity_{name}.csv", digits=6)
     print(f"\n{title}\n{result.misclassified.to_series().unstack('policy').round(4)}")
 
 
@@ -126,7 +126,7 @@ def cost() -> None:
                 "ratio": swept / plain,
             }
         )
-    tables.save(rows, FIGURES / "sweep_cost.csv")
+    tables.save(rows, FIGURES / "sweep_cost.csv", digits=6)
     print(tables.text(rows))
 
 

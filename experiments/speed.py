@@ -19,7 +19,7 @@ import numpy as np
 import jaxocba as jo
 from experiments.common import FIGURES, ROOT
 from experiments.plain import algorithm_1
-from jaxocba import sampling, tables
+from jaxocba import capturing, sampling, tables
 
 EXTRA, INITIAL = 300_000, 100_000
 Timer = Callable[[], float]  # nanoseconds per allocated sample
@@ -75,7 +75,7 @@ def floor() -> Timer:
 
     @jax.jit
     def draw(problem: jo.Problem) -> jax.Array:
-        model, numbers = sampling.model(problem, True), jnp.arange(500)
+        model, numbers = sampling.model(capturing.problem(problem)), jnp.arange(500)
         streams = sampling.stream(sampling.root_words(jax.random.key(0)), 0, numbers)
 
         def add(index: jax.Array, total: jax.Array) -> jax.Array:
@@ -118,7 +118,7 @@ def main() -> None:
         }
         for (name, (_, runs)), times in zip(timers.items(), turns.T, strict=True)
     ]
-    tables.save(rows, args.out)
+    tables.save(rows, args.out, digits=6)
     print(tables.text(rows))
 
 

@@ -4,7 +4,8 @@ from jaxocba import problems
 from jaxocba.devices import use_all_cores
 from jaxocba.estimation import estimate
 from jaxocba.hosting.host import host
-from jaxocba.hosting.session import Request, Session
+from jaxocba.hosting.requests import Request
+from jaxocba.hosting.session import Session
 from jaxocba.measures import CVaR, VaR
 from jaxocba.policies.base import Context, Policy, SmoothPolicy
 from jaxocba.pooled import pooled_probability

@@ -7,8 +7,10 @@ from jax import Array, lax
 from jaxocba import statistics, steering
 from jaxocba.arrays import batch_max, real, saturating_add
 from jaxocba.engines import driver
-from jaxocba.engines.driver import Order, Origin, Plan, Start
+from jaxocba.engines.driver import Order, Plan, Start
 from jaxocba.engines.table import Setting, Task, broken
+from jaxocba.inference.evidence import standard_errors
+from jaxocba.pilot import Pilot
 from jaxocba.policies import Policy
 from jaxocba.result import Result
 from jaxocba.sampler import Sampled
@@ -21,7 +23,7 @@ from jaxocba.verdicts import share, verdicts
 
 def conclude(order: Order, plan: Plan, start: Start, policy: Policy) -> tuple[Result, Array | None]:
     """Finish a run. One without stages also gives [records, n]: the verdicts at each record."""
-    task = Task(model(order.problem, plan.unrolled), policy, start.setting)
+    task = Task(model(order.problem), policy, start.setting)
     n, exceeds = order.problem.shape[0], None
     if order.staged:
         task, moments, ledger, discarded = _in_stages(order, plan, start, task)
@@ -61,12 +63,12 @@ def _in_stages(
 def recorded(order: Order, exceeds: Array) -> Ledger:
     """The ledger of a run without stages, from its verdicts [records, n]."""
     threshold, path = jnp.asarray(order.problem.threshold, real()), share(order.problem, exceeds)
-    return Ledger(order.marks, path, threshold, exceeds[-1], None, jnp.array(True))
+    return Ledger(order.marks, path, threshold, exceeds[-1], None, path[-1], jnp.array(True))
 
 
 def summarise(
     order: Order,
-    origin: Origin,
+    origin: Pilot,
     setting: Setting,
     moments: Moments,
     ledger: Ledger,
@@ -100,8 +102,8 @@ def summarise(
     path, checked = unless_failed(ledger.path), ledger.checked
     means = statistics.margin(moments, jnp.zeros((), real()))
     margins = statistics.margin(moments, flip * ledger.threshold)
-    variance = statistics.variance(moments, setting.common_prior())
-    errors = jnp.sqrt(variance / moments.size.astype(real()))
+    evidence = steering.evidence(problem, origin, moments, ledger.threshold)
+    errors = standard_errors(evidence, moments, setting.common_prior())
     probability = path[-1] if goal.measure is None else share(problem, ledger.exceeds)
     return Result(
         value=path[-1],
@@ -119,6 +121,6 @@ def summarise(
         status=status,
         fault=fault,
         _goal=goal,
-        _evidence=steering.evidence(problem, origin, moments, ledger.threshold),
+        _evidence=evidence,
         _checked=checked and checked._replace(interval=unless_failed(checked.interval)),
     )

@@ -73,6 +73,7 @@ def fetch(tree: T) -> T:
     def one(x: Any) -> Any:
         if isinstance(x, jax.Array) and not (x.is_fully_addressable or x.is_fully_replicated):
             return multihost_utils.process_allgather(x, tiled=True)
-        return np.asarray(x)
+        typed = jax.dtypes.issubdtype(getattr(x, "dtype", float), jax.dtypes.prng_key)
+        return x if typed else np.asarray(x)
 
     return jax.tree.map(one, tree)

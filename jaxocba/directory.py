@@ -8,7 +8,7 @@ from typing import Any, BinaryIO
 
 import filelock
 
-FORMAT = 1
+FORMAT = 2
 
 
 def write_whole(path: Path, fill: Callable[[BinaryIO], object]) -> None:
@@ -21,32 +21,33 @@ def write_whole(path: Path, fill: Callable[[BinaryIO], object]) -> None:
     partial.replace(path)
 
 
-def require_format(path: str | os.PathLike[str], found: Any, known: int) -> None:
+def require_format(path: str | os.PathLike[str], found: Any, newest: int) -> None:
     """Refuse a file whose format version this release cannot read."""
-    if found != known:
-        raise ValueError(f"{path} has format {found}, and this jaxocba reads {known}: upgrade it")
+    if found not in range(1, newest + 1):
+        raise ValueError(
+            f"{path} has format {found}, and this jaxocba reads up to {newest}: upgrade it"
+        )
 
 
 class Directory:
     """An open directory, which no other process can open meanwhile.
 
     Attributes:
-        manifest: what is stored in it: `identity` and, as of its first use, `extras`.
+        name: its path as the user gave it.
+        path: the absolute one, since a model may change the working directory.
+        manifest: what is stored in it: `format`, and the `settings` of its first use.
     """
 
-    def __init__(
-        self, path: Path, kind: str, identity: dict[str, Any], extras: dict[str, Any]
-    ) -> None:
-        path.mkdir(parents=True, exist_ok=True)
-        self.path = path
-        self._lock = filelock.FileLock(path / "lock", timeout=0, thread_local=False)
+    def __init__(self, path: Path, kind: str, settings: dict[str, Any]) -> None:
+        self.name, self.path = str(path), path.absolute()
+        self.path.mkdir(parents=True, exist_ok=True)
+        self._lock = filelock.FileLock(self.path / "lock", timeout=0, thread_local=False)
         try:
             self._lock.acquire()
         except filelock.Timeout:
             raise ValueError(f"{path} is in use by another run: wait for that to end") from None
         try:
-            self.manifest = self._read(f"{kind}.json", identity | extras)
-            self.insist(identity)
+            self.manifest = self._read(f"{kind}.json", settings)
         except BaseException:
             self.close()
             raise
@@ -62,13 +63,24 @@ class Directory:
         ]
         if changes:
             raise ValueError(
-                f"{self.path} holds a different run ({'; '.join(changes)}): use another directory"
+                f"{self.name} holds a different run ({'; '.join(changes)}): use another directory"
             )
 
     def write(self, name: str, fill: Callable[[BinaryIO], object]) -> None:
         """Make a file durably, and whole or not at all."""
         write_whole(self.path / name, fill)
         self.sync()
+
+    def read(self, name: str) -> bytes:
+        """A file's content, which is empty if there is none."""
+        return (self.path / name).read_bytes() if (self.path / name).exists() else b""
+
+    def append(self, name: str, data: bytes) -> None:
+        """Add to a file durably."""
+        with (self.path / name).open("ab") as file:
+            file.write(data)
+            file.flush()
+            os.fsync(file.fileno())
 
     def sync(self) -> None:
         """Make the list of files durable, where the system allows it."""

@@ -1,7 +1,6 @@
 """`estimate`: one run."""
 
 import dataclasses
-import functools
 import os
 from collections.abc import Sequence
 from typing import Any
@@ -10,7 +9,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxocba import request
+from jaxocba import request, wording
+from jaxocba.capturing import calls_out
+from jaxocba.compiling import compiled
 from jaxocba.conclusion import conclude
 from jaxocba.devices import Devices, chosen, fetch, spread
 from jaxocba.engines import driver
@@ -113,7 +114,7 @@ def estimate(
     rule = request.policy(order, policy)
     if not is_traced(replication):
         replication = request.whole_number("replication", replication, 0)
-    order, traits = request.inspected(order)
+    order = request.captured(order)
     inputs = order, rule, jnp.uint32(replication)
     (n, k), traced = order.problem.shape, is_traced(inputs)
     drawing = isinstance(problem.scenarios, Sampled)
@@ -124,23 +125,24 @@ def estimate(
             raise ValueError(f"{which} cannot share one run between devices")
     else:
         large = n >= _SCENARIOS_PER_DEVICE * jax.device_count() > _SCENARIOS_PER_DEVICE
-        shared = large and not (traced or drawing or traits.costly or engine == "sequential")
+        costly = calls_out(order.problem.simulate)
+        shared = large and not (traced or drawing or costly or engine == "sequential")
         team = tuple(jax.devices()) if shared else ()
     count, device = len(team) or 1, (team or jax.local_devices())[0]
     work = Work(ceil_div(n, count), k, ceil_div(request.stage_size(order), count), 1, drawing)
     request.fits(2 * n * len(order.marks), device)
     plan, _ = request.plan(
-        traits, "level" if count > 1 and engine == "auto" else engine, work, device
+        order, "level" if count > 1 and engine == "auto" else engine, work, device
     )
     plan = dataclasses.replace(plan, shards=Shards(count))
     result = _estimate(plan, team or None, *(fetch(inputs) if team and not traced else inputs))
     if is_traced(result):
         return result
     result.raise_for_status()
-    return drawn_only(result) if drawing else result
+    return wording.cautioned(drawn_only(result) if drawing else result)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@compiled(static=2)
 def _estimate(
     plan: Plan, team: Devices | None, order: Order, policy: Policy, replication: Array
 ) -> Result:

@@ -9,13 +9,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxocba.sampler import Sampled
+from jaxocba.sampler import Function, Sampled
 
 PyTree = Any
 Simulator = Any  # a callable (key, scenario, decision), which may be a pytree
 Scalar = float | jax.Array
 
-_LEAVES = ("simulate", "scenarios", "decisions", "threshold", "feasible", "weights", "truth")
+_LEAVES = (
+    "simulate",
+    "scenarios",
+    "decisions",
+    "threshold",
+    "feasible",
+    "weights",
+    "truth",
+    "deterministic",
+)
 
 
 @jax.tree_util.register_pytree_node_class
@@ -40,6 +49,9 @@ class Problem:
         weights: optional [n] probabilities of the scenarios. They need not sum to 1.
         truth: optional [n] true means of the best decisions, for measuring errors. No policy or
             estimator sees it. For sampled scenarios it is the true probability.
+        deterministic: whether a cell whose outputs are all equal is exact. Without it such a cell
+            proves nothing, since a fixed seed or an unseen rare event looks the same. It may be a
+            mask, [k] or [n, k].
     """
 
     simulate: Simulator
@@ -51,6 +63,7 @@ class Problem:
     _: dataclasses.KW_ONLY
     weights: Any = None
     truth: Any = None
+    deterministic: Any = False
 
     def __post_init__(self) -> None:
         if not callable(self.simulate):
@@ -76,6 +89,7 @@ class Problem:
             feasible=None if self.feasible is None else _mask(self.feasible, (n, k)),
             weights=None if self.weights is None else _weights(self.weights, n),
             truth=None if self.truth is None else _finite("truth", self.truth, each),
+            deterministic=_declaration(self.deterministic, (*each, k)),
         )
 
     @property
@@ -99,7 +113,7 @@ class Problem:
         children = [getattr(self, name) for name in _LEAVES]
         function = None
         if jax.tree_util.all_leaves([self.simulate]):
-            function, children[0] = self.simulate, None
+            function, children[0] = Function(self.simulate), None
         return children, (self.best, function)
 
     @classmethod
@@ -107,7 +121,7 @@ class Problem:
         problem = object.__new__(cls)  # JAX also rebuilds pytrees from leaves that are no arrays
         vars(problem).update(zip(_LEAVES, children, strict=True), best=static[0])
         if static[1] is not None:
-            vars(problem).update(simulate=static[1])
+            vars(problem).update(simulate=static[1].function)
         return problem
 
 
@@ -205,6 +219,18 @@ def _weights(value: Any, n: int) -> Any:
         if not weights.any():
             raise ValueError("weights are all 0")
     return weights
+
+
+def _declaration(value: Any, shape: tuple[int, ...]) -> Any:
+    mask = _array(value)
+    if mask.shape not in ((), shape[-1:], shape):
+        raise ValueError(
+            f"deterministic must be True, False, or a mask of the shape {shape[-1:]} or {shape}, "
+            f"not {mask.shape}"
+        )
+    if not is_traced(mask) and not np.isin(np.asarray(mask), (0, 1)).all():
+        raise ValueError("deterministic must hold only True and False")
+    return mask.astype(bool)
 
 
 def _mask(value: Any, shape: tuple[int, int]) -> Any:

@@ -12,6 +12,7 @@ from jax import Array, lax
 from tqdm.auto import tqdm
 
 from jaxocba import request
+from jaxocba.compiling import compiled
 from jaxocba.conclusion import conclude
 from jaxocba.devices import COMPILER_OPTIONS, Devices, chosen, fetch, spread
 from jaxocba.engines import driver, planning
@@ -105,7 +106,7 @@ def compare(
     rules = {name: request.policy(order, rule) for name, rule in labelled(policies).items()}
     numbers, marks = _numbers(replications), order.marks
     intervals = confidence is not None or tolerance is not None
-    order, traits = request.inspected(order)
+    order = request.captured(order)
     inputs = order, tuple(rules.values())
     traced = is_traced((inputs, jnp.zeros(())))  # under `jit`, even new arrays are traced
     team = chosen(devices) if devices is not None else () if traced else tuple(jax.devices())
@@ -115,7 +116,7 @@ def compare(
     work = Work(
         n, k, samples, ceil_div(len(numbers), count), isinstance(problem.scenarios, Sampled)
     )
-    plan, hardware = request.plan(traits, engine, work, device)
+    plan, hardware = request.plan(order, engine, work, device)
     per_call = work.runs if traced else int(SAMPLES_PER_CALL // (int(marks[-1]) * len(rules)))
     shape = call_shape(work.runs, planning.batch(work, plan.layout, hardware), per_call)
     stride = count * shape[0] * shape[1]
@@ -213,8 +214,8 @@ def _experiment(
     return spread(local, team, split=True)(order, policies, span)
 
 
-_traced = jax.jit(_experiment, static_argnums=range(4))
-_compiled = jax.jit(_experiment, static_argnums=range(4), compiler_options=COMPILER_OPTIONS)
+_traced = compiled(static=4)(_experiment)
+_compiled = compiled(static=4, compiler_options=COMPILER_OPTIONS)(_experiment)
 
 
 def call_shape(runs: int, batch: int, per_call: int) -> tuple[int, int]:

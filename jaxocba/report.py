@@ -108,7 +108,7 @@ def write_html(
         subject=html.escape(wording.subject(result)),
         value=wording.number(result, float(result.value)),
         interval=wording.interval(result),
-        warning=f'<p class="warning">{warning}</p>' if warning else "",
+        warning=f'<p class="warning">{html.escape(warning)}</p>' if warning else "",
         pooled="" if pooled is None else f"<p>{wording.pooled(result, pooled)}</p>",
         best="largest" if problem.best == "max" else "smallest",
         scenarios=wording.scenarios(result),
@@ -142,10 +142,15 @@ def _columns(tree: PyTree) -> dict[str, list[Any]]:
 
 def _cell(value: Any) -> str:
     if isinstance(value, int | float) and not isinstance(value, bool):
-        return (
-            f'<td class="number">{value if isinstance(value, int) else format(value, ".7g")}</td>'
-        )
+        return f'<td class="number">{_shown(value)}</td>'
     return f"<td>{html.escape(str(value))}</td>"
+
+
+def _shown(value: float) -> str:
+    """In full, but without the digits that a float32 gains as a Python float."""
+    with np.errstate(over="ignore"):
+        single = isinstance(value, float) and float(np.float32(value)) == value and value % 1
+    return wording.exact(np.float32(value) if single else value)
 
 
 def _image(name: str, figure: Figure) -> str:

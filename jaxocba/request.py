@@ -9,8 +9,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxocba import policies, sampling, schedule
-from jaxocba.arrays import integer
+from jaxocba import capturing, policies, sampling, schedule
 from jaxocba.devices import capacity
 from jaxocba.engines import planning
 from jaxocba.engines.driver import Order, Plan, is_staged
@@ -20,7 +19,6 @@ from jaxocba.policies import Policy, PolicyLike
 from jaxocba.policies.priming import Priming
 from jaxocba.problem import Problem, first_scenarios, is_traced
 from jaxocba.sampler import Sampled
-from jaxocba.sampling import Traits
 from jaxocba.statistics import VARIANCE_RULES
 
 Record = int | Sequence[int]
@@ -182,33 +180,21 @@ def budgets(problem: Problem, budget: int, initial: int, record: Record) -> np.n
 def policy(order: Order, given: PolicyLike | None) -> Policy:
     """What the engines run for the user's `policy` argument."""
     rule = policies.for_goal(given, order.goal.measure, order.problem.best)
+    if not isinstance(given, str | None):
+        rule = capturing.policy(rule, order.problem.shape[1])
     return Priming(rule, order.initial) if isinstance(order.problem.scenarios, Sampled) else rule
 
 
-def inspected(order: Order) -> tuple[Order, Traits]:
-    """`order` for a JAX simulator, and what that simulator is like."""
-    problem, limits = order.problem, np.iinfo(integer())
-    if problem.on_host:
-        problem.simulate()  # which explains why it cannot be traced
-    for name in ("scenarios", "decisions"):
-        for leaf in jax.tree.leaves(getattr(problem, name)):
-            if not isinstance(leaf, np.ndarray):
-                continue
-            if leaf.dtype.kind not in "biufcV":
-                raise TypeError(f"{name} of a JAX simulator must be numeric, not {leaf.dtype}")
-            if leaf.dtype.kind == "i" and ((leaf < limits.min) | (leaf > limits.max)).any():
-                raise ValueError(f"{name} hold integers that overflow int32: set JAX_ENABLE_X64=1")
-    traits = sampling.inspect(problem)
-    if traits.closure:
-        problem = sampling.without_closure(problem, traits.unrolled)
-    return order._replace(problem=problem), traits
+def captured(order: Order) -> Order:
+    """`order` for a JAX simulator, as that is now."""
+    return order._replace(problem=capturing.problem(order.problem))
 
 
 def plain(
     problem: Problem, key: Array, budget: int, initial: int, variance: str, record: Record = 1
-) -> tuple[Order, Traits]:
-    """`prepare` and `inspected`, for a run without stages."""
-    return inspected(prepare(problem, key, budget, initial, variance, Goal(), record, 1))
+) -> Order:
+    """`prepare` and `captured`, for a run without stages."""
+    return captured(prepare(problem, key, budget, initial, variance, Goal(), record, 1))
 
 
 def stage_size(order: Order) -> int:
@@ -219,16 +205,17 @@ def stage_size(order: Order) -> int:
     )
 
 
-def plan(traits: Traits, engine: str, work: Work, device: Any) -> tuple[Plan, Hardware]:
+def plan(order: Order, engine: str, work: Work, device: Any) -> tuple[Plan, Hardware]:
     """How to do `work` on `device`."""
     one_of("engine", engine, planning.ENGINES)
     hardware = planning.hardware(device.platform, capacity(device))
-    if engine == "auto" and not traits.costly and planning.prefers_level(work, hardware):
+    costly = capturing.calls_out(order.problem.simulate)
+    if engine == "auto" and not costly and planning.prefers_level(work, hardware):
         engine = "level"
     layout = planning.layout(work, hardware) if engine == "level" else None
     fits(planning.footprint(work, layout), device)
     tiers = () if layout is None else planning.tiers(work, hardware)
-    return Plan(traits.unrolled, layout, tiers=tiers), hardware
+    return Plan(layout, tiers=tiers), hardware
 
 
 def fits(size: int, device: Any) -> None:

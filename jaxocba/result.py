@@ -32,7 +32,8 @@ class Result:
             decision: the method does not try to find that.
         counts: [n, k] samples in each cell. They sum to the budget, unless the run stopped early.
         means: [n, k] sample means, NaN where the decision is not feasible.
-        standard_errors: [n, k] of those means, under the run's variance rule.
+        standard_errors: [n, k] of those means, under the run's variance rule. They are infinite
+            where outputs that never varied leave the mean unknown.
         scenarios: the n scenarios drawn, if they are `sampled`, and otherwise None. Under `jit` or
             `vmap` n is their `most`, and the rows not used have no samples.
         budgets: [records] the budgets at which the estimate was recorded. After an early stop

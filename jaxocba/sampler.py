@@ -7,6 +7,24 @@ from typing import Any, Self
 import jax
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
+class Function:
+    """A callable as static data of a pytree. A dataclass with arrays cannot be compared itself."""
+
+    function: Any
+
+    def __eq__(self, other: Any) -> bool:
+        if not isinstance(other, Function):
+            return False
+        try:
+            return self.function is other.function or other.function in {self.function}
+        except (TypeError, ValueError):
+            return False
+
+    def __hash__(self) -> int:
+        return hash(type(self.function))
+
+
 @jax.tree_util.register_pytree_node_class
 @dataclasses.dataclass(frozen=True)
 class Sampled:
@@ -18,11 +36,15 @@ class Sampled:
 
     def tree_flatten(self) -> tuple[list[Any], tuple[Any, ...]]:
         plain = jax.tree_util.all_leaves([self.draw])
-        return [None if plain else self.draw], (self.draw if plain else None, self.first, self.most)
+        return [None if plain else self.draw], (
+            Function(self.draw) if plain else None,
+            self.first,
+            self.most,
+        )
 
     @classmethod
     def tree_unflatten(cls, static: tuple[Any, ...], children: list[Any]) -> Self:
-        return cls(children[0] if static[0] is None else static[0], *static[1:])
+        return cls(children[0] if static[0] is None else static[0].function, *static[1:])
 
 
 def sampled(

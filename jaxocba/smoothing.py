@@ -6,7 +6,7 @@ from jax import Array, lax
 from jax.scipy.special import ndtr
 from jax.typing import ArrayLike
 
-from jaxocba import request, sampling
+from jaxocba import capturing, request, sampling
 from jaxocba.arrays import real
 from jaxocba.engines.planning import ceil_div
 from jaxocba.problem import Problem, is_traced
@@ -32,12 +32,12 @@ def smoothed_probability(
         raise ValueError(f"bandwidth must be positive, not {bandwidth}")
     request.initial_cost(request.listed(problem, "smoothed_probability"), 2)
     (n, k), root, sign = problem.shape, sampling.root_words(key), sampling.sign(problem.best)
-    unrolled, threshold = sampling.inspect(problem).unrolled, jnp.asarray(problem.threshold, real())
+    problem, threshold = capturing.problem(problem), jnp.asarray(problem.threshold, real())
     size = min(samples, ceil_div(_CHUNK, n * k))
 
     @jax.checkpoint
     def add(total: Array, indices: Array) -> tuple[Array, None]:
-        margins = sampling.every_cell(problem, unrolled, root, indices) - sign * threshold
+        margins = sampling.every_cell(problem, root, indices) - sign * threshold
         return total + jnp.where((indices < samples)[:, None, None], margins, 0).sum(axis=0), None
 
     chunks = jnp.arange(ceil_div(samples, size) * size).reshape(-1, size)

@@ -11,10 +11,11 @@ from jax import Array
 
 from jaxocba import growth, measures, statistics
 from jaxocba.arrays import real
-from jaxocba.engines.driver import Order, Origin
+from jaxocba.engines.driver import Order
 from jaxocba.engines.table import Setting, broken
 from jaxocba.inference.certainty import Certainty, certainty, side_risk
 from jaxocba.inference.evidence import Evidence, gather
+from jaxocba.pilot import Pilot
 from jaxocba.problem import Problem
 from jaxocba.sampler import Sampled
 from jaxocba.sampling import sign
@@ -30,6 +31,7 @@ class Ledger(NamedTuple):
     threshold: Array  # in the user's sign
     exceeds: Array  # [n]
     checked: Certainty | None  # if there is a tolerance
+    width: Array  # of the interval that steers the run
     finished: Array
 
 
@@ -43,16 +45,19 @@ def blank(order: Order) -> Ledger:
         threshold=zero,
         exceeds=jnp.zeros(n, bool),
         checked=None if order.goal.tolerance is None else unknown,
+        width=zero,
         finished=jnp.array(False),
     )
 
 
-def evidence(problem: Problem, origin: Origin, moments: Moments, threshold: Array) -> Evidence:
+def evidence(
+    problem: Problem, origin: Pilot, moments: Moments, threshold: Array, alike: bool = False
+) -> Evidence:
     """What the samples say about the user's `threshold`."""
-    return gather(problem, origin.moments, origin.lean, moments, sign(problem.best) * threshold)
+    return gather(problem, origin, moments, sign(problem.best) * threshold, alike=alike)
 
 
-def review(order: Order, origin: Origin, moments: Moments, ledger: Ledger) -> Ledger:
+def review(order: Order, origin: Pilot, moments: Moments, ledger: Ledger) -> Ledger:
     """Enter the answer from all scenarios' `moments`."""
     problem, goal, flip = order.problem, order.goal, sign(order.problem.best)
     used, sampled = moments.size.sum(dtype=jnp.int32), moments.size > 0
@@ -65,13 +70,18 @@ def review(order: Order, origin: Origin, moments: Moments, ledger: Ledger) -> Le
     else:  # the problem's threshold is 0, so margins are means
         value, threshold = measures.evaluate(goal.measure, flip * margins, problem.weights)
         exceeds = flip * margins > threshold
-    finished, checked = (used >= order.marks[-1]) | broken(moments).any(), None
+    finished, checked, width = (used >= order.marks[-1]) | broken(moments).any(), None, ledger.width
     if goal.tolerance is not None:
-        checked = certainty(evidence(problem, origin, moments, threshold), goal, value)
-        finished |= narrow(checked.interval, goal.tolerance)
+        checked = steers = certainty(evidence(problem, origin, moments, threshold), goal, value)
+        if order.format_1 is not None:
+            steers = certainty(evidence(problem, origin, moments, threshold, True), goal, value)
+        finished |= narrow(checked.interval, goal.tolerance) & narrow(
+            steers.interval, goal.tolerance
+        )
+        width = jnp.diff(steers.interval)[0]
     due = order.marks > ledger.budgets[-1]
     budgets, path = jnp.where(due, used, ledger.budgets), jnp.where(due, value, ledger.path)
-    return Ledger(budgets, path, threshold, exceeds, checked, finished)
+    return Ledger(budgets, path, threshold, exceeds, checked, width, finished)
 
 
 def narrow(interval: Array, tolerance: Array) -> Array:
@@ -87,7 +97,7 @@ def allowance(order: Order, ledger: Ledger) -> Array:
 
 
 def steer(
-    order: Order, origin: Origin, setting: Setting, moments: Moments, ledger: Ledger
+    order: Order, origin: Pilot, setting: Setting, moments: Moments, ledger: Ledger
 ) -> Setting:
     """The `setting` for the next stage."""
     problem = order.problem
@@ -98,11 +108,11 @@ def steer(
     (most, k), samples = problem.shape, allowance(order, ledger)
     budget = (ledger.budgets[-1] + samples).astype(real())
     if ledger.checked is None:
-        known = evidence(problem, origin, moments, ledger.threshold)
+        known = evidence(problem, origin, moments, ledger.threshold, alike=True)
         wanted = growth.least_error(moments, known, threshold, setting.common_prior(), budget)
     else:
-        width, risk = jnp.diff(ledger.checked.interval)[0], side_risk(order.goal, sampled=True)
-        wanted = growth.narrowest(moments, ledger.path[-1], width, risk, budget)
+        risk = side_risk(order.goal, sampled=True)
+        wanted = growth.narrowest(moments, ledger.path[-1], ledger.width, risk, budget)
     drawn = moments.size.any(axis=1).sum(dtype=jnp.int32)
     affordable = drawn + samples // (k * order.initial)
     count = jnp.clip(jnp.minimum(wanted, most).astype(jnp.int32), drawn, affordable)

@@ -1,7 +1,7 @@
 """Tables that compare policies, and how to print and save them."""
 
 import csv
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -46,12 +46,12 @@ def comparison(studies: Mapping[str, Study], baseline: str = "ocba-2s") -> list[
     return rows
 
 
-def text(rows: Sequence[Row]) -> str:
-    """Rows as aligned text. A column `x_se` is shown beside `x`."""
+def text(rows: Sequence[Row], labels: Collection[str] = ()) -> str:
+    """Rows as aligned text. A column `x_se` is shown beside `x`, and `labels` in full."""
 
     def cell(row: Row, name: str) -> str:
         value = row[name]
-        if not isinstance(value, float):
+        if name in labels or not isinstance(value, float):
             return str(value)
         if f"{name}_se" in row:
             return f"{value:.4f} +- {row[f'{name}_se']:.4f}"
@@ -65,11 +65,16 @@ def text(rows: Sequence[Row]) -> str:
     return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
 
 
-def save(rows: Sequence[Row], path: Path) -> None:
-    """Write rows of measurements as CSV, to six significant digits."""
+def save(rows: Sequence[Row], path: Path, digits: int | None = None) -> None:
+    """Write rows of measurements as CSV: exactly, or to some significant `digits`."""
     path.parent.mkdir(parents=True, exist_ok=True)
     with path.open("w", newline="", encoding="utf-8") as file:
         writer = csv.DictWriter(file, rows[0], lineterminator="\n")
         writer.writeheader()
         for row in rows:
-            writer.writerow({k: f"{v:.6g}" if isinstance(v, float) else v for k, v in row.items()})
+            writer.writerow(
+                {
+                    k: f"{v:.{digits}g}" if digits and isinstance(v, float) else v
+                    for k, v in row.items()
+                }
+            )

@@ -40,7 +40,7 @@ def _blocks(key: Array, shape: tuple[int, ...]) -> Words:
 
 
 def _seed(seed: Array) -> Array:
-    return jax.random.key_data(jax.random.key(seed, impl="threefry2x32"))
+    return jax.random.key_data(jax.random.key(seed, impl=STANDARD))
 
 
 def _split(key: Array, shape: tuple[int, ...]) -> Array:
@@ -58,6 +58,17 @@ def _random_bits(key: Array, width: int, shape: tuple[int, ...]) -> Array:
     return (x ^ y).astype(f"uint{width}")
 
 
+def fixed_key() -> Array:
+    """`jax.random.key(0)` under JAX's default settings, whatever the user's are."""
+    return jax.random.wrap_key_data(jnp.zeros(2, jnp.uint32), impl=UNROLLED)
+
+
+def follows_jax() -> bool:
+    """Whether `STANDARD` keys give the bits of `UNROLLED` ones under the user's settings."""
+    return bool(jax.config.values["jax_threefry_partitionable"])
+
+
+STANDARD = "threefry2x32"
 UNROLLED = define_prng_impl(
     key_shape=(2,),
     seed=_seed,

@@ -1,10 +1,10 @@
 """From the scenarios' verdicts to a probability, estimated or true."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxocba.arrays import real, total
+from jaxocba.compiling import compiled
 from jaxocba.measures import Measure, evaluate
 from jaxocba.problem import Problem
 from jaxocba.sampler import Sampled
@@ -32,11 +32,24 @@ def true_verdicts(problem: Problem) -> Array:
     return jnp.asarray(problem.truth, real()) > jnp.asarray(problem.threshold, real())
 
 
-@jax.jit
 def true_value(problem: Problem, measure: Measure | None = None) -> Array:
     """P* or the true `measure`, for a problem that has its `truth`."""
-    if measure is not None:
-        return evaluate(measure, problem.truth, problem.weights)[0]
     if isinstance(problem.scenarios, Sampled):
         return jnp.asarray(problem.truth, real())
+    return _true_value(
+        problem.replace(
+            simulate=print,
+            scenarios=problem.truth,
+            decisions=[0],
+            feasible=None,
+            deterministic=False,
+        ),
+        measure,
+    )
+
+
+@compiled()
+def _true_value(problem: Problem, measure: Measure | None) -> Array:
+    if measure is not None:
+        return evaluate(measure, problem.truth, problem.weights)[0]
     return share(problem, true_verdicts(problem))

@@ -1,5 +1,6 @@
 """Small problems of one shape and structure, so that they share their compilations."""
 
+import contextlib
 from typing import NamedTuple
 
 import jax
@@ -72,6 +73,22 @@ def assert_same(a, b):
             np.testing.assert_allclose(x, y, rounding, rounding, err_msg=str(path))
         elif name != "discarded":
             np.testing.assert_array_equal(x, y, name)
+
+
+@contextlib.contextmanager
+def compilations():
+    """A list that gets an entry whenever JAX lowers a function in order to compile it."""
+    events = []
+
+    def listen(event, *_, **__):
+        if event.endswith("jaxpr_to_mlir_module_duration"):
+            events.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield events
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
 
 
 def mostly_slow(cases, *quick):

@@ -13,6 +13,10 @@ from tests.families import KEY, gaussian
 SIDES = np.array([[-1, -2, -3], [1, -1, -2], [-1, 2, 1], [-2, -1, -1.0]])
 EXPECTED = [False, True, True, False]
 
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:The outputs never vary", "ignore:Near the threshold"
+)
+
 
 def run(problem, budget=2000, **options):
     result = jo.estimate(problem, key=KEY, budget=budget, record=1, **options)

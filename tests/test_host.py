@@ -5,6 +5,7 @@ import json
 import shutil
 import time
 from concurrent.futures import ThreadPoolExecutor
+from decimal import Decimal
 from pathlib import Path
 
 import jax
@@ -152,12 +153,33 @@ def test_a_session_refuses_what_it_did_not_ask_for():
     session.tell(first, 1)
     with pytest.raises(ValueError, match="not due"):
         session.tell(first, 1)
-    for output in (np.nan, np.inf, None, "3", [1.0, 2.0], np.ones(1)):
+    for output in (
+        np.nan,
+        np.inf,
+        None,
+        "3",
+        [1.0, 2.0],
+        np.ones(2),
+        np.timedelta64(3, "s"),
+        10**400,
+        1j,
+    ):
         with pytest.raises(jo.SimulationError, match=f"the simulator returned.*{second.seed}"):
             session.tell(second, output)
     with pytest.raises(ValueError, match="not complete"):
         session.result()
     assert (session.ask()[0].address, session.used) == (second.address, 1)
+
+
+@pytest.mark.parametrize("wrap", [np.atleast_2d, lambda x: pandas.Series([x], ["wait"]), Decimal])
+def test_one_number_may_come_wrapped(wrap):
+    assert_same(run(problem(lambda *args: wrap(model(*args)))), run(problem()))
+
+
+def test_short_seeds_suit_other_programs():
+    seeds = [r.seed31 for r in jo.Session(problem(None), key=KEY, budget=700).ask()]
+    assert 0 < min(seeds) < 2**25 < 2**30 < max(seeds) < 2**31 - 1
+    assert len(set(seeds)) == len(seeds)
 
 
 def test_a_models_error_keeps_its_traceback_and_can_be_replayed():
@@ -180,7 +202,7 @@ def test_a_models_error_keeps_its_traceback_and_can_be_replayed():
 def test_a_failed_run_continues_and_repeats_one_call(threads, tmp_path):
     counted = Counted(fail_at=500)
     with ThreadPoolExecutor(3) as pool:
-        hosted = problem(counted, batch=32, executor=pool if threads else None)
+        hosted = problem(counted, batch=32, replay=False, executor=pool if threads else None)
         with pytest.raises(jo.SimulationError, match="on purpose"):
             run(hosted, directory=tmp_path)
         assert_same(run(hosted, directory=tmp_path), run(problem(batch=32)))
@@ -194,10 +216,11 @@ def test_retries():
 def test_a_finished_run_takes_more_budget(tmp_path):
     counted = Counted()
     run(problem(counted, batch=32), 450, directory=tmp_path)
-    assert_same(run(problem(counted), directory=tmp_path), run(problem(batch=32)))
+    assert_same(run(problem(counted, replay=False), directory=tmp_path), run(problem(batch=32)))
     assert counted.count() == 700
 
 
+@pytest.mark.filterwarnings("ignore:the code or data")
 @pytest.mark.parametrize("cut", [1, 5, 20])
 def test_a_torn_or_damaged_line_costs_only_its_sample(cut, tmp_path):
     whole, path = run(problem(), directory=tmp_path), tmp_path / "samples.csv"
@@ -207,7 +230,7 @@ def test_a_torn_or_damaged_line_costs_only_its_sample(cut, tmp_path):
     for calls in (2, 0):
         counted = Counted()
         with pytest.warns(UserWarning, match="line 401 is damaged"):
-            assert_same(run(problem(counted), directory=tmp_path), whole)
+            assert_same(run(problem(counted, replay=False), directory=tmp_path), whole)
         assert counted.count() == calls
 
 

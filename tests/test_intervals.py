@@ -123,15 +123,16 @@ def test_more_confidence_is_wider():
 def test_a_clear_case_closes(sd):
     means, weights = np.linspace(-3, 3.5, N)[:, None] - np.arange(K), np.arange(N) ** 4.0
     options = {"feasible": np.ones((N, K), bool), "weights": weights}
-    result = run(gaussian(means, sd, 2.7, **options))
+    result = run(gaussian(means, sd, 2.7, deterministic=sd == 0, **options))
     np.testing.assert_allclose(result.interval, weights[-2:].sum() / weights.sum(), atol=1e-6)
     assert result.settled.all()
 
 
 def test_outputs_that_never_vary_settle_nothing():
-    result = run(
-        random_problem("plain", 0).replace(scenarios=gaussian(np.zeros((N, K)), 0).scenarios)
-    )
+    with pytest.warns(UserWarning, match="never vary in any cell"):
+        result = run(
+            random_problem("plain", 0).replace(scenarios=gaussian(np.zeros((N, K)), 0).scenarios)
+        )
     assert result.interval.tolist() == [0, 1]
     assert not result.settled.any()
     assert "budget was too small" in wording.warning(result)

@@ -15,7 +15,7 @@ import jaxocba as jo
 from jaxocba.engines import planning
 from jaxocba.engines.unroll import unrolled
 from jaxocba.threefry import UNROLLED, threefry
-from tests.families import KEY, assert_same, gaussian, random_problem, samples
+from tests.families import KEY, assert_same, compilations, gaussian, random_problem, samples
 
 
 @pytest.mark.parametrize("engine", ["sequential", "level"])
@@ -30,11 +30,8 @@ def test_jit_and_vmap_give_what_a_loop_gives(engine):
         assert_same(jax.tree.map(lambda x, i=i: x[i], batch), run(*(x[i] for x in inputs)))
 
 
-def test_new_values_trace_nothing_again():
-    traces = []
-
+def test_new_values_compile_nothing_again():
     def simulate(key, scenario, decision):
-        traces.append(1)
         return scenario["level"] * decision[0] + decision[1] * jax.random.normal(key)
 
     def run(seed, threshold, levels, variance):
@@ -42,10 +39,12 @@ def test_new_values_trace_nothing_again():
         problem = jo.Problem(simulate, {"level": levels}, decisions, threshold)
         return jo.estimate(problem, key=jax.random.key(seed), budget=500, variance=variance)
 
-    assert run(0, 3, [1.0, 2.0, 3.0], "shrunk").exceeds.tolist() == [False, True, True]
-    first = len(traces)
-    assert run(1, 0.5, [1.0, 0.0, 0.1], "sample").exceeds.tolist() == [True, False, False]
-    assert len(traces) == first <= 4
+    with compilations() as first:
+        assert run(0, 3, [1.0, 2.0, 3.0], "shrunk").exceeds.tolist() == [False, True, True]
+    with compilations() as second:
+        assert run(1, 0.5, [1.0, 0.0, 0.1], "sample").exceeds.tolist() == [True, False, False]
+    assert first
+    assert not second
 
 
 class Cautious(NamedTuple):

@@ -214,7 +214,9 @@ def test_a_host_run_draws_stops_and_goes_on(tmp_path):
     def draw(rng):
         return {"level": rng.normal()}
 
-    problem = jo.Problem(jo.host(model, batch=8), jo.sampled(draw, first=10), ["a"], threshold=0)
+    problem = jo.Problem(
+        jo.host(model, batch=8, replay=False), jo.sampled(draw, first=10), ["a"], threshold=0
+    )
     go = functools.partial(jo.estimate, problem, key=KEY, budget=20_000, directory=tmp_path)
     first = go(tolerance=0.4)
     assert first.converged

@@ -41,7 +41,7 @@ OPTIONS = {
 def swept():
     TRACES.clear()
     result = jo.sweep(make, GRID, **OPTIONS)
-    assert sum(TRACES) == 2  # once for each policy
+    assert sum(TRACES) == 1
     return result
 
 

@@ -19,7 +19,7 @@ def main(directory: str | None = None) -> jo.Result:
     problem = jo.Problem(jo.host(batch=50), DEMANDS, ORDERS, threshold=7.5)
     with jo.Session(problem, key=jax.random.key(0), budget=3000, directory=directory) as session:
         while requests := session.ask():
-            lines = "".join(f"{r.seed} {r.scenario} {r.decision}\n" for r in requests)
+            lines = "".join(f"{r.seed31} {r.scenario} {r.decision}\n" for r in requests)
             outputs = subprocess.check_output(PROGRAM, input=lines, text=True).split()
             for request, output in zip(requests, outputs, strict=True):
                 session.tell(request, float(output))

@@ -4,6 +4,7 @@ import argparse
 import contextlib
 import os
 import sys
+import warnings
 from collections.abc import Iterator, Sequence
 
 import jax
@@ -27,8 +28,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
         module.configure(command)
         command.set_defaults(run=module.run)
     args = parser.parse_args(arguments)
+    args.out = args.out and args.out.absolute()  # a model may change the working directory
     try:
-        with _printing_aside():
+        with _printing_aside(), warnings.catch_warnings():
+            warnings.showwarning = lambda text, *_, **__: print(f"jaxocba: {text}", file=sys.stderr)
             answer = args.run(args)
     except SimulationError as error:
         return _fail(error, FAILED)

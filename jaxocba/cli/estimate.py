@@ -2,6 +2,7 @@
 
 import argparse
 import sys
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
@@ -47,6 +48,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> str:
     options.start(args)
+    if not args.json:  # the answer has them
+        warnings.simplefilter("ignore", wording.OutputWarning)
     measure = VaR(args.var) if args.var is not None else None
     settings: dict[str, Any] = options.settings(args) | {
         "policy": args.policy,
@@ -76,7 +79,9 @@ def run(args: argparse.Namespace) -> str:
     if result.measure is None:
         with ThreadPoolExecutor(1) as aside:  # so that the two compile side by side
             interval = aside.submit(lambda: result.interval)
-            pooled = float(pooled_probability(result, model.features(args, problem, result)))
+            pooled = float(
+                wording.exact(pooled_probability(result, model.features(args, problem, result)))
+            )
             interval.result()
     if args.out is not None and jax.process_index() == 0:
         from jaxocba import report  # Matplotlib is slow to import
@@ -92,12 +97,12 @@ def _summary(
     args: argparse.Namespace, problem: Problem, result: Result, pooled: float | None
 ) -> str:
     def short(x: Any) -> float | None:
-        return None if x is None else float(f"{float(x):.7g}")
+        return None if x is None else float(wording.exact(x))
 
     measure, samples = result.measure, int(np.sum(result.counts))
-    truth = None if problem.truth is None else float(true_value(problem, measure))
+    truth = None if problem.truth is None else float(wording.exact(true_value(problem, measure)))
     policy, warning = policy_name(args.policy, measure), wording.warning(result)
-    kept = problem.on_host and args.out is not None
+    kept, small = problem.on_host and args.out is not None, wording.shortfall(result)
     data = {
         "measure": "probability" if measure is None else type(measure).__name__,
         "level": None if measure is None else short(measure.level),
@@ -124,7 +129,8 @@ def _summary(
         f"{wording.subject(result)} = {wording.number(result, float(result.value))}"
         + ("" if truth is None else f"   (truth {wording.number(result, truth)})"),
         wording.interval(result),
-        warning and f"{warning} Run again with a larger --budget{': it goes on from here' * kept}.",
+        *wording.cautions(result),
+        small and f"{small} Run again with a larger --budget{': it goes on from here' * kept}.",
         None if pooled is None else wording.pooled(result, pooled),
         wording.scenarios(result),
         f"{policy} used {samples:,} samples{', and met the tolerance' * bool(result.converged)}."

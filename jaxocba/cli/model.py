@@ -14,8 +14,8 @@ from jaxocba.result import Result
 from jaxocba.sampler import sampled
 
 OPTIONS = (
-    *("scenarios", "sampler", "decisions", "best", "weights", "features"),
-    *("workers", "scheduler", "batch", "timeout", "retries"),
+    *("scenarios", "sampler", "decisions", "best", "weights", "features", "deterministic"),
+    *("workers", "scheduler", "batch", "timeout", "retries", "no_replay"),
     *table_files.OPTIONS,
 )
 
@@ -28,11 +28,23 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     add("--best", choices=("max", "min"), help="which mean is best (default max)")
     add("--weights", metavar="COLUMN", help="the column with the scenarios' probabilities")
     add("--features", nargs="+", metavar="COLUMN", help="columns that help the pooled estimate")
+    add(
+        "--deterministic",
+        action="store_true",
+        default=None,
+        help="outputs that never vary are exact",
+    )
     add("--workers", type=int, help="local processes that run the model")
     add("--scheduler", metavar="ADDRESS", help="run the model on this Dask cluster")
     add("--batch", type=int, help="samples chosen at once (default 1, or 16 in parallel)")
     add("--timeout", type=float, metavar="SECONDS", help="kill a call that takes longer")
     add("--retries", type=int, help="how often to repeat a call that fails (default 0)")
+    add(
+        "--no-replay",
+        action="store_true",
+        default=None,
+        help="resume without checking the model on five stored samples",
+    )
     table_files.add_options(add)
 
 
@@ -53,6 +65,7 @@ def problem(args: argparse.Namespace) -> Iterator[Problem]:
             batch=args.batch,
             timeout=args.timeout,
             retries=args.retries or 0,
+            replay=not args.no_replay,
         )
         yield Problem(
             simulate,
@@ -61,6 +74,7 @@ def problem(args: argparse.Namespace) -> Iterator[Problem]:
             args.threshold,
             args.best or "max",
             weights=columns.get(args.weights),
+            deterministic=bool(args.deterministic),
         )
 
 

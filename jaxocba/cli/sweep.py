@@ -2,17 +2,19 @@
 
 import argparse
 import sys
+from decimal import Decimal
 from pathlib import Path
 from typing import Any
 
 import jax
-import numpy as np
 
 from jaxocba import tables
 from jaxocba.cli import options
 from jaxocba.cli.named import Named
 from jaxocba.request import initial_cost, one_of
 from jaxocba.sweeps.grid import sweep
+
+_MOST_STEPS = 10**6
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -74,7 +76,7 @@ def run(args: argparse.Namespace) -> str:
     if args.out is not None and jax.process_index() == 0:
         tables.save(rows, args.out / "sweep.csv")
         _draw(result, args.out / "sweep.png")
-    return options.answer(args, rows, tables.text(rows))
+    return options.answer(args, rows, tables.text(rows, grid))
 
 
 def _axis(text: str) -> tuple[str, list[float]]:
@@ -83,11 +85,19 @@ def _axis(text: str) -> tuple[str, list[float]]:
         if ":" not in values:
             return name, [float(value) for value in values.split(",")]
         low, high, count = values.split(":")
-        return name, np.linspace(float(low), float(high), int(count)).round(12).tolist()
-    except ValueError:
+        return name, _steps(Decimal(low), Decimal(high), int(count))
+    except (ValueError, ArithmeticError):
         raise ValueError(
-            f"--grid takes NAME=A,B,C or NAME=FIRST:LAST:COUNT, not {text!r}"
+            f"--grid takes NAME=A,B,C or NAME=FIRST:LAST:COUNT (at most {_MOST_STEPS:,}), "
+            f"not {text!r}"
         ) from None
+
+
+def _steps(low: Decimal, high: Decimal, count: int) -> list[float]:
+    """In decimal arithmetic, so that 0.1:0.3:3 has 0.2 in the middle."""
+    if count > _MOST_STEPS:
+        raise ValueError(count)
+    return [float(low + (high - low) * i / max(count - 1, 1)) for i in range(count)]
 
 
 def _draw(result: Any, path: Path) -> None:

@@ -16,6 +16,7 @@ from jaxocba.engines.lanes import Layout
 from jaxocba.engines.shards import ALONE, Shards
 from jaxocba.engines.table import Allocation, Setting, Task, assess, lowest_rank
 from jaxocba.measures import Goal
+from jaxocba.pilot import Pilot
 from jaxocba.problem import Problem, first_scenarios
 from jaxocba.sampler import Sampled
 from jaxocba.statistics import Moments, Prior
@@ -27,7 +28,6 @@ from jaxocba.threefry import Words
 class Plan:
     """The choices that are compiled in."""
 
-    unrolled: bool
     layout: Layout | None  # None for the sequential engine
     shards: Shards = ALONE
     # For sampled scenarios: smaller tables, in rising order, to use while those drawn fit in them.
@@ -43,6 +43,9 @@ class Order(NamedTuple):
     prior: Prior
     marks: Any  # the budgets at which the estimate is noted, rising to the whole budget
     goal: Goal
+    # () for a run stored in format 1, which was steered by an interval that took all cells to be
+    # alike. To meet its stored samples again, it goes on being steered by that one too.
+    format_1: tuple[()] | None = None
 
     @property
     def staged(self) -> bool:
@@ -56,19 +59,12 @@ def is_staged(problem: Problem, goal: Goal) -> bool:
     return isinstance(problem.scenarios, Sampled) or not fixed
 
 
-class Origin(NamedTuple):
-    """The initial stage of all scenarios."""
-
-    moments: Moments
-    lean: Array
-
-
 class Start(NamedTuple):
     """A run after its initial stage. `setting` and `moments` are this device's share."""
 
     setting: Setting
     moments: Moments
-    origin: Origin
+    origin: Pilot
     spent: Array
     discarded: Array
 
@@ -86,12 +82,12 @@ def relative_weights(problem: Problem) -> Array | None:
     return jnp.maximum(weights * (len(weights) / total(weights)), 2.0**-60)
 
 
-def rule(order: Order, origin: Origin, count: int) -> tuple[Array, Prior]:
+def rule(order: Order, origin: Pilot, count: int) -> tuple[Array, Prior]:
     """The threshold and the variance rule, `count` times, from all of the initial stage."""
     threshold = sampling.sign(order.problem.best) * jnp.asarray(order.problem.threshold, real())
     prior = order.prior._replace(variance=statistics.pooled_variance(origin.moments, threshold))
     if prior.slope is not None:
-        prior = prior._replace(slope=statistics.pooled_slope(*origin))
+        prior = prior._replace(slope=statistics.pooled_slope(origin.moments, origin.lean))
     return jax.tree.map(lambda x: jnp.full(count, x, real()), (threshold, prior))
 
 
@@ -108,8 +104,8 @@ def begin(order: Order, plan: Plan, replication: Array) -> Start:
     streams = sampling.stream(order.root, replication, numbers)
     values = sampling.scenarios(problem, streams, numbers)
     first = jax.tree.map(lambda x: x[: first_scenarios(problem)], (values, streams, feasible))
-    model = sampling.model(problem, plan.unrolled)
-    local = padded(Origin(*initial_stage(model, order.initial, *first)), len(numbers))
+    model = sampling.model(problem)
+    local = padded(initial_stage(model, order.initial, *first), len(numbers))
     origin = whole(local, plan, n)
     setting = Setting(values, streams, feasible, weights, *rule(order, origin, len(numbers)))
     spent = origin.moments.size.sum(dtype=jnp.int32)

@@ -4,36 +4,31 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxocba import statistics
+from jaxocba import pilot
 from jaxocba.arrays import batch_max, fence
 from jaxocba.engines.table import transpose
+from jaxocba.pilot import Pilot
 from jaxocba.problem import PyTree
 from jaxocba.sampling import Model
-from jaxocba.statistics import Moments
 from jaxocba.threefry import Words
-
-_Summary = tuple[Moments, Array]
 
 
 def initial_stage(
     model: Model, size: Array, scenarios: PyTree, streams: Words, feasible: Array | None
-) -> _Summary:
-    """Moments and lean [n, k] of the first `size` samples. Infeasible cells stay empty."""
+) -> Pilot:
+    """[n, k] the first `size` samples. Infeasible cells stay empty."""
     n = len(streams[0])
 
-    def column(decision: Array) -> _Summary:
+    def column(decision: Array) -> Pilot:
         pick = jnp.full(n, decision)
         if feasible is not None:  # the simulator never sees a pair that is not feasible
             pick = jnp.where(feasible[:, decision], pick, lax.argmax(feasible, 1, jnp.int32))
 
-        def add(index: Array, so_far: _Summary) -> _Summary:
-            moments, lean = so_far
-            sample = model.draw(streams, scenarios, pick, moments.size)
-            new = statistics.add_with_lean(moments, lean, sample)
+        def add(index: Array, so_far: Pilot) -> Pilot:
+            new = pilot.add(so_far, model.draw(streams, scenarios, pick, so_far.moments.size))
             return fence(jax.tree.map(lambda a, b: jnp.where(index < size, a, b), new, so_far))
 
-        empty = statistics.empty((n,))
-        return lax.fori_loop(jnp.int32(0), batch_max(size), add, (empty, empty.spread))
+        return lax.fori_loop(jnp.int32(0), batch_max(size), add, pilot.empty((n,)))
 
     summary = transpose(lax.map(column, jnp.arange(model.width, dtype=jnp.int32)))
     if feasible is None:

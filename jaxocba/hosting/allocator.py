@@ -13,14 +13,16 @@ from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jaxlib import xla_client
 
-from jaxocba import conclusion, sampling, statistics, steering
+from jaxocba import conclusion, pilot, sampling, steering
 from jaxocba.arrays import take
+from jaxocba.compiling import compiled, own_settings
 from jaxocba.devices import fetch
 from jaxocba.engines import batches, driver
 from jaxocba.engines.batches import Told
-from jaxocba.engines.driver import Order, Origin
+from jaxocba.engines.driver import Order
 from jaxocba.engines.table import Setting, Task, assess, lowest_rank, unpack
 from jaxocba.engines.tree import Ranking, ranking
+from jaxocba.pilot import Pilot
 from jaxocba.policies import REGISTRY, Policy
 from jaxocba.policies.priming import Priming
 from jaxocba.policies.tail_mean import TailMean
@@ -51,15 +53,21 @@ class Allocator:
         self._size, self._used, initial = size, 0, int(order.initial)
         self._noted: list[np.ndarray] = []
         self._ledger: Ledger | None = None
+        self._step: Any = None
         cells = np.argwhere(np.ones((first, k)) if problem.feasible is None else problem.feasible)
         addresses = np.column_stack(
             [np.tile(cells, (initial, 1)), np.arange(initial).repeat(len(cells))]
         )
-        with jax.enable_x64():
+        with jax.enable_x64(), own_settings():
             streams = sampling.stream(order.root, replication, np.arange(n))
             self._streams = jax.device_put(fetch(streams), _device())
-            self.batch = np.asarray(_with_seeds(self._streams, addresses))
+            self.batch = np.asarray(_first_batch(self._streams, addresses))
             self._seeds = np.asarray(_seeds(sampling.scenario_words(streams))) if drawing else ()
+
+    def seed(self, address: tuple[int, int, int]) -> int:
+        """The seed of any sample."""
+        with jax.enable_x64():
+            return int(_first_batch(self._streams, np.array([address]))[0, 3])
 
     def scenario_seed(self, scenario: int) -> int:
         """The seed from which a sampled scenario is drawn."""
@@ -67,7 +75,7 @@ class Allocator:
 
     def absorb(self, outputs: list[float]) -> None:
         """Take the outputs of `batch`, in its order, and move on to the next one."""
-        with jax.enable_x64():
+        with jax.enable_x64(), own_settings():
             if self._used == 0:
                 self._begin(outputs)
                 outputs = []
@@ -86,7 +94,7 @@ class Allocator:
         """The result, once no batch is due."""
         noted = self._noted + [self._above] * (len(self._order.marks) - len(self._noted))
         record = np.array(noted) if self._ledger is None else self._ledger
-        with jax.enable_x64():
+        with jax.enable_x64(), own_settings():
             return fetch(_conclude(self._order, self._origin, self._task, self._state, record))
 
     def _begin(self, outputs: list[float]) -> None:
@@ -104,15 +112,16 @@ class Allocator:
         sign = sampling.sign(self._order.problem.best)
         for row, address, output in zip(told, self.batch, outputs, strict=False):
             row[:] = address[0], address[1], sign * output, 1
-        self._state, reply = _turn(self._task, self._state, told)
+        self._step = self._step or _turn.jitted(self._task, self._state, told)
+        self._state, reply = self._step(self._task, self._state, told)
         return np.asarray(reply)
 
     def _next_stage(self) -> bool:
         ledger = self._ledger or fetch(steering.blank(self._order))
-        self._task, self._state, *outcome = _next_stage(
+        self._task, self._state, ledger, samples = _next_stage(
             self._order, self._origin, self._task, self._state, ledger
         )
-        self._ledger, samples = fetch(outcome)
+        self._ledger = fetch(ledger)
         self._stage_end = self._used + int(samples)
         return not samples
 
@@ -140,34 +149,35 @@ def _seeds(words: Words) -> Array:
     return (words[0] >> 16).astype(jnp.int64) << 32 | words[1].astype(jnp.int64)
 
 
-@jax.jit
 def _with_seeds(streams: Words, addresses: Array) -> Array:
     scenario, decision, index = addresses.T
     words = threefry((streams[0][scenario], streams[1][scenario]), decision, index)
     return jnp.column_stack([addresses, _seeds(words)])
 
 
-@jax.jit
+_first_batch = compiled()(_with_seeds)
+
+
+@compiled()
 def _begin(
     order: Order, policy: Policy, streams: Words, values: Array
-) -> tuple[Origin, Task, Ranking, Array]:
-    def add(so_far: Origin, outputs: Array) -> tuple[Origin, None]:
-        return Origin(*statistics.add_with_lean(*so_far, outputs)), None
-
-    problem, (n, k), empty = order.problem, order.problem.shape, statistics.empty(values.shape[1:])
-    moments, lean = driver.padded(lax.scan(add, Origin(empty, empty.spread), values)[0], n)
+) -> tuple[Pilot, Task, Ranking, Array]:
+    problem, (n, k), empty = order.problem, order.problem.shape, pilot.empty(values.shape[1:])
+    origin = driver.padded(
+        lax.scan(lambda so_far, x: (pilot.add(so_far, x), None), empty, values)[0], n
+    )
     if problem.feasible is not None:
-        moments = jax.tree.map(lambda x: jnp.where(problem.feasible, x, 0), moments)
-    rule = driver.rule(order, Origin(moments, lean), n)
+        origin = jax.tree.map(lambda x: jnp.where(problem.feasible, x, 0), origin)
+    rule = driver.rule(order, origin, n)
     setting = Setting(None, streams, problem.feasible, driver.relative_weights(problem), *rule)
     task = Task(Told(None, k, problem.best), policy, setting)
-    rows = assess(task, moments, verdicts=True)
-    return Origin(moments, lean), task, ranking(rows), jnp.any(jnp.asarray(rows.above), axis=1)
+    rows = assess(task, origin.moments, verdicts=True)
+    return origin, task, ranking(rows), jnp.any(jnp.asarray(rows.above), axis=1)
 
 
-@jax.jit
+@compiled()
 def _next_stage(
-    order: Order, origin: Origin, task: Task, state: Ranking, ledger: Ledger
+    order: Order, origin: Pilot, task: Task, state: Ranking, ledger: Ledger
 ) -> tuple[Task, Ranking, Ledger, Array]:
     moments = unpack(state.rows.cells)
     ledger = steering.review(order, origin, moments, ledger)
@@ -178,7 +188,7 @@ def _next_stage(
     return task, state, ledger, steering.allowance(order, ledger)
 
 
-@functools.partial(jax.jit, donate_argnums=1)
+@compiled(donate_argnums=1)
 def _turn(task: Task, state: Ranking, told: Array) -> tuple[Ranking, Array]:
     """`_next`, as one kernel where possible: XLA would deal sixty tiny ones out to threads.
 
@@ -188,7 +198,7 @@ def _turn(task: Task, state: Ranking, told: Array) -> tuple[Ranking, Array]:
     if type(policy) not in _BUILT_IN:
         return _next(task, state, told)
     with set_xla_metadata(xla_cpu_small_call="true", inlineable="false"):
-        return jax.jit(_next)(task, state, told)
+        return jax.jit(lambda *args: _next(*args))(task, state, told)
 
 
 def _next(task: Task, state: Ranking, told: Array) -> tuple[Ranking, Array]:
@@ -200,9 +210,9 @@ def _next(task: Task, state: Ranking, told: Array) -> tuple[Ranking, Array]:
     return state, jnp.column_stack([batch, jnp.asarray(above), failed])
 
 
-@jax.jit
+@compiled()
 def _conclude(
-    order: Order, origin: Origin, task: Task, state: Ranking, record: Ledger | Array
+    order: Order, origin: Pilot, task: Task, state: Ranking, record: Ledger | Array
 ) -> Result:
     """`record` is the ledger, or without stages [records, n] which scenarios had a cell above."""
     if not isinstance(record, Ledger):

@@ -25,6 +25,7 @@ class Host:
     batch: int | None
     timeout: float | None
     retries: int
+    replay: bool = True
     on_host: ClassVar[bool] = True
 
     def __call__(self, *_: Any) -> Any:
@@ -47,8 +48,12 @@ def host(
     batch: int | None = None,
     timeout: float | None = None,
     retries: int = 0,
+    replay: bool = True,
 ) -> Host:
     """Make any Python function the `simulate` of a `Problem`.
+
+    Workers get the model as it is when the run starts. On threads it must not use a global
+    generator or `os.chdir`: see docs/workers.md.
 
     Args:
         function: `function(rng, scenario, decision)` gives one number, and takes all its randomness
@@ -59,6 +64,8 @@ def host(
             workers. The default is 1, which is Algorithm 1, or 16 with workers or an executor.
         timeout: seconds after which a call is killed. It makes calls run in a worker process.
         retries: how often a call that fails or times out is repeated, with the same seed.
+        replay: whether a run that resumes calls it on up to five stored samples, to check that it
+            has not changed. Turn that off for a model that is very costly, or not reproducible.
     """
     if function is not None and not callable(function):
         raise TypeError(f"host needs a function, not {type(function).__name__}")
@@ -82,4 +89,5 @@ def host(
         None if batch is None else whole_number("batch", batch, 1),
         timeout,
         whole_number("retries", retries, 0),
+        bool(replay),
     )

@@ -4,8 +4,9 @@ import dataclasses
 import functools
 import hashlib
 import json
+import re
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -15,14 +16,20 @@ from jaxocba.policies import PolicyLike, policy_name
 from jaxocba.sampler import Sampled
 from jaxocba.sampling import stored_seed
 
+_ADDRESS = re.compile(r"(?<=\S) at 0x[0-9a-fA-F]+")
+_MODULE = re.compile(r"_jaxocba_model_\w+")  # the name of a model's file changes with its text
 
-def identity(
-    order: Order, replication: int, policy: PolicyLike | None, variance: str
-) -> dict[str, Any]:
+
+class Identity(NamedTuple):
+    settings: dict[str, Any]
+    with_addresses: list[str]  # the settings with an object whose `repr` shows where it is
+
+
+def identity(order: Order, replication: int, policy: PolicyLike | None, variance: str) -> Identity:
     """Everything that decides which samples a run draws, but the batch size and when it stops.
 
     A model or a sampler counts by its name and bound arguments, not its code, so that a run can go
-    on after a fault in it has been mended.
+    on after a fault in it has been mended. `History` checks the rest.
     """
     problem, measure = order.problem, order.goal.measure
     model, bound = _callable(getattr(problem.simulate, "function", None))
@@ -34,10 +41,10 @@ def identity(
         "weights": problem.weights,
         "model arguments": bound,
     }
-    return {
+    settings = {
         "model": model,
         "shape": [None if drawing else problem.shape[0], problem.shape[1]],
-        **{name: None if value is None else _digest(value) for name, value in tables.items()},
+        **{name: None if value is None else digest(value) for name, value in tables.items()},
         "measure": None if measure is None else f"{_name(measure)} {float(measure.level)}",
         "threshold": float(problem.threshold) if measure is None else None,
         "best": problem.best,
@@ -47,6 +54,19 @@ def identity(
         "initial": int(order.initial),
         "variance": variance,
     }
+    tables["policy"] = policy
+    return Identity(settings, [name for name, x in tables.items() if "\\u0000" in _text(x)])
+
+
+def bound_arguments(function: Any) -> str | None:
+    """The setting "model arguments"."""
+    bound = _callable(function)[1]
+    return None if bound is None else digest(bound)
+
+
+def portable_repr(value: Any) -> str:
+    """`repr`, with a null character in place of what differs from one process to the next."""
+    return _ADDRESS.sub("\0", _MODULE.sub("\0", repr(value)))
 
 
 def _callable(function: Any) -> tuple[str | None, Any]:
@@ -59,15 +79,19 @@ def _callable(function: Any) -> tuple[str | None, Any]:
 
 def policy_identity(policy: PolicyLike) -> str:
     """A policy's name, and a digest of its parameters."""
-    return policy if isinstance(policy, str) else f"{_name(policy)} {_digest(policy)}"
+    return policy if isinstance(policy, str) else f"{_name(policy)} {digest(policy)}"
 
 
 def _name(thing: Any) -> str:
     return getattr(thing, "__qualname__", type(thing).__qualname__)
 
 
-def _digest(value: Any) -> str:
-    return "sha256:" + hashlib.sha256(json.dumps(_plain(value)).encode()).hexdigest()
+def digest(value: Any) -> str:
+    return "sha256:" + hashlib.sha256(_text(value).encode()).hexdigest()
+
+
+def _text(value: Any) -> str:
+    return json.dumps(_plain(value))
 
 
 def _plain(value: Any, depth: int = 0) -> Any:
@@ -95,4 +119,4 @@ def _plain(value: Any, depth: int = 0) -> Any:
         )
     if type(value).__repr__ is object.__repr__:  # which would show an address
         return [_name(value), plain(getattr(value, "__dict__", None))]
-    return repr(value)
+    return portable_repr(value)

@@ -4,11 +4,10 @@ import os
 import warnings
 import zlib
 from pathlib import Path
-from typing import Any
 
 from jaxocba.directory import Directory
-
-Address = tuple[int, int, int]  # scenario, decision, index
+from jaxocba.hosting.identity import Identity
+from jaxocba.hosting.requests import Address
 
 _HEADER = b"scenario,decision,index,output,crc32\n"
 
@@ -19,21 +18,28 @@ class Journal:
     Attributes:
         batch: the run's batch size.
         samples: the outputs that were there when it was opened.
+        unverified: the tables whose stored digests hold memory addresses, and so match nothing.
     """
 
     def __init__(
-        self, directory: Path, identity: dict[str, Any], batch: int | None, usual_batch: int
+        self, directory: Path, identity: Identity, batch: int | None, usual_batch: int
     ) -> None:
-        self._directory = Directory(directory, "run", identity, {"batch": batch or usual_batch})
+        self.directory = Directory(
+            directory, "run", identity.settings | {"batch": batch or usual_batch}
+        )
         self._path = directory / "samples.csv"
         try:
-            self.batch = batch or self._directory.manifest["batch"]
-            self._directory.insist({"batch": self.batch})
+            self.format = self.directory.manifest["format"]
+            self.unverified = identity.with_addresses if self.format == 1 else []
+            later = "model arguments", *self.unverified  # see `History`
+            self.directory.insist({k: v for k, v in identity.settings.items() if k not in later})
+            self.batch = batch or self.directory.manifest["batch"]
+            self.directory.insist({"batch": self.batch})
             self.samples, self._size = self._read()
-            self._file = self._path.open("ab", buffering=0)
-            self._directory.sync()
+            self._file = (self.directory.path / "samples.csv").open("ab", buffering=0)
+            self.directory.sync()
         except BaseException:
-            self._directory.close()
+            self.directory.close()
             raise
 
     def append(self, address: Address, output: float) -> None:
@@ -56,11 +62,11 @@ class Journal:
 
     def close(self) -> None:
         self._file.close()
-        self._directory.close()
+        self.directory.close()
 
     def _read(self) -> tuple[dict[Address, float], int]:
         """The samples, and the length of the file without a torn last line."""
-        data = self._path.read_bytes() if self._path.exists() else b""
+        data = self.directory.read("samples.csv")
         size, samples = data.rfind(b"\n") + 1, {}
         for number, line in enumerate(data[:size].splitlines()[1:], 2):
             body, _, check = line.rpartition(b",")

@@ -15,7 +15,7 @@ from jaxocba.hosting.calls import Commanded, ModelError, call
 from jaxocba.hosting.executors import Borrowed, NotLoaded, Wait
 from jaxocba.hosting.host import Function, Host
 from jaxocba.hosting.parcel import LoadError, Unsendable
-from jaxocba.hosting.session import Request, Session
+from jaxocba.hosting.requests import Asking, Request
 from jaxocba.hosting.workers import WorkerDied, Workers
 from jaxocba.status import SimulationError, Status
 
@@ -24,13 +24,13 @@ _DEATHS = 2  # a worker may be killed from outside, so its call is repeated even
 Tell = Callable[[Request, Any], None]
 
 
-def complete(session: Session, host: Host, total: int | None) -> None:
+def complete(session: Asking, host: Host, total: int | None) -> None:
     """Compute every sample that `session` asks for. Given their `total`, show progress."""
     with tqdm(total=total, initial=session.used, unit=" samples", disable=total is None) as bar:
         _complete(session, host, bar)
 
 
-def _complete(session: Session, host: Host, bar: tqdm) -> None:
+def _complete(session: Asking, host: Host, bar: tqdm) -> None:
     function = host.function
     if function is None:
         raise TypeError("this host() has no function: give it one, or supply outputs to a Session")
@@ -55,7 +55,7 @@ def _complete(session: Session, host: Host, bar: tqdm) -> None:
         _in_parallel(session, tell, pool, host.retries)
 
 
-def _in_turn(session: Session, tell: Tell, function: Function, retries: int) -> None:
+def _in_turn(session: Asking, tell: Tell, function: Function, retries: int) -> None:
     while requests := session.ask():
         for request in requests:
             for attempt in range(retries + 1):
@@ -67,7 +67,7 @@ def _in_turn(session: Session, tell: Tell, function: Function, retries: int) -> 
                         raise _failure(request, error) from error.__cause__
 
 
-def _in_parallel(session: Session, tell: Tell, pool: Borrowed | Workers, retries: int) -> None:
+def _in_parallel(session: Asking, tell: Tell, pool: Borrowed | Workers, retries: int) -> None:
     """After a failure, calls that have begun are still waited for and kept."""
     running: dict[Future[Any], tuple[Request, int]] = {}
     finished: queue.SimpleQueue[Future[Any]] = queue.SimpleQueue()

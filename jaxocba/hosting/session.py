@@ -1,54 +1,32 @@
 """`Session`: ask which samples are due, and tell it their outputs."""
 
-import copy
+import contextlib
 import dataclasses
 import os
 from pathlib import Path
-from typing import Any, Self
+from typing import Self
 
 import jax
 import numpy as np
 from jax import Array
 
-from jaxocba import request
+from jaxocba import request, wording
 from jaxocba.hosting.allocator import Allocator
+from jaxocba.hosting.drawing import Drawn
+from jaxocba.hosting.history import History
 from jaxocba.hosting.host import Host
 from jaxocba.hosting.identity import identity
-from jaxocba.hosting.journal import Address, Journal
+from jaxocba.hosting.journal import Journal
+from jaxocba.hosting.requests import Address, Request, number
 from jaxocba.measures import Measure
 from jaxocba.policies import PolicyLike
 from jaxocba.problem import Problem, is_traced, row_reader
 from jaxocba.request import USUAL_RECORD, Record
 from jaxocba.result import Result, drawn_only
 from jaxocba.sampler import Sampled
-from jaxocba.status import SimulationError, Status
+from jaxocba.status import Status
 
 _BYTES_PER_SAMPLE = 400  # of the initial stage, which is held as Python objects
-
-
-@dataclasses.dataclass(frozen=True, slots=True)
-class Request:
-    """A sample that is due.
-
-    Attributes:
-        address: the numbers of its scenario, its decision and the sample in that cell, from 0.
-        seed: a 48-bit seed. A host function gets `numpy.random.default_rng(seed)`.
-        scenario, decision: the rows of the problem's `scenarios` and `decisions`.
-    """
-
-    address: Address
-    seed: int
-    scenario: Any
-    decision: Any
-
-    def failure(self, reason: str, status: Status, details: str = "") -> SimulationError:
-        """An error that says how to replay this sample."""
-        i, j, _ = self.address
-        message = (
-            f"{reason} for scenario {i}, decision {j}. To replay it, call the model with "
-            f"(numpy.random.default_rng({self.seed}), {self.scenario!r}, {self.decision!r})"
-        )
-        return SimulationError(f"{message}\n\n{details}".strip(), status, i, j, seed=self.seed)
 
 
 class Session:
@@ -92,25 +70,33 @@ class Session:
             raise TypeError("a Session needs a problem whose simulate is jaxocba.host(...)")
         if is_traced((problem, key)):
             raise TypeError("a host simulator cannot run under jit or vmap")
-        rule = request.policy(order, policy)
+        with jax.enable_x64():
+            rule = request.policy(order, policy)
         replication = request.whole_number("replication", replication, 0)
         request.fits(
             _BYTES_PER_SAMPLE * request.initial_cost(order.problem, initial), jax.local_devices()[0]
         )
         batch, usual = problem.simulate.batch, problem.simulate.usual_batch
         self._journal: Journal | None = None
+        self._history: History | None = None
+        self._due: dict[Address, int] = {}
         self._stored: dict[Address, float] = {}
-        if directory is not None:
-            run = identity(order, replication, policy, request.variance_rule(problem, variance))
-            self._journal = Journal(Path(directory), run, batch, usual)
-            batch, self._stored = self._journal.batch, self._journal.samples
-        self._sampler = problem.scenarios if isinstance(problem.scenarios, Sampled) else None
-        self._drawn: dict[int, Any] = {}
-        self._scenario = self._draw if self._sampler else row_reader(problem.scenarios)
-        self._decision = row_reader(problem.decisions)
-        self._used, self._closed = 0, False
+        self._decision, self._used, self._closed = row_reader(problem.decisions), 0, False
         try:
+            if directory is not None:
+                run = identity(order, replication, policy, request.variance_rule(problem, variance))
+                journal = self._journal = Journal(Path(directory), run, batch, usual)
+                self._history = History(journal, problem, journal.unverified)
+                batch, self._stored = journal.batch, journal.samples
+                order = order._replace(format_1=() if journal.format == 1 else None)
             self._allocator = Allocator(order, rule, min(batch or usual, int(budget)), replication)
+            self._drawn = None
+            if isinstance(problem.scenarios, Sampled):
+                note = self._history.note_scenario if self._history else None
+                self._drawn = Drawn(problem.scenarios.draw, self._allocator.scenario_seed, note)
+            self._scenario = self._drawn or row_reader(problem.scenarios)
+            if self._history is not None:
+                self._history.check(self._request, order.problem.shape[0], self._drawn)
             self._open_batch()
             self._move_on()
         except BaseException:
@@ -141,7 +127,7 @@ class Session:
             )
         address = int(address[0]), int(address[1]), int(address[2])
         try:
-            value = _number(output)
+            value = number(output)
         except ValueError as error:
             raise self._request(address).failure(str(error), Status.NON_FINITE_OUTPUT) from None
         if self._journal is not None:
@@ -155,16 +141,18 @@ class Session:
             raise ValueError(f"the run is not complete: {len(self._due):,} samples are due now")
         result = self._allocator.result()
         result.raise_for_status()
-        if self._sampler is None:
-            return result
-        result = drawn_only(result)
-        n = len(result.counts)
-        return dataclasses.replace(result, scenarios=np.fromiter(map(self._draw, range(n)), object))
+        if self._drawn is not None:
+            result = drawn_only(result)
+            scenarios = np.fromiter(map(self._drawn, range(len(result.counts))), object)
+            result = dataclasses.replace(result, scenarios=scenarios)
+        return wording.cautioned(result)
 
     def close(self) -> None:
         """Release the run directory."""
         if self._journal is not None and not self._closed:
-            self._journal.close()
+            with contextlib.closing(self._journal), contextlib.suppress(OSError):
+                if self._history is not None:
+                    self._history.close()
         self._closed = True
 
     def __enter__(self) -> Self:
@@ -173,22 +161,10 @@ class Session:
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def _draw(self, scenario: int) -> Any:
-        if self._sampler is not None and scenario not in self._drawn:
-            seed = self._allocator.scenario_seed(scenario)
-            try:
-                self._drawn[scenario] = self._sampler.draw(np.random.default_rng(seed))
-            except Exception as error:
-                message = (
-                    f"the sampler raised {error!r} for scenario {scenario}. To replay it, call the "
-                    f"sampler with numpy.random.default_rng({seed})"
-                )
-                raise SimulationError(message, Status.MODEL_FAILED, scenario, seed=seed) from error
-        return copy.deepcopy(self._drawn[scenario])
-
     def _request(self, address: Address) -> Request:
         rows = self._scenario(address[0]), self._decision(address[1])
-        return Request(address, self._due[address], *rows)
+        seed = self._due[address] if address in self._due else self._allocator.seed(address)
+        return Request(address, seed, *rows)
 
     def _open_batch(self) -> None:
         self._due = {(i, j, index): seed for i, j, index, seed in self._allocator.batch.tolist()}
@@ -205,16 +181,3 @@ class Session:
         while self._outputs and not self._due:
             self._allocator.absorb(list(self._outputs.values()))
             self._open_batch()
-
-
-def _number(output: Any) -> float:
-    if not isinstance(output, float):
-        numeric = hasattr(output, "__float__") and not isinstance(
-            output, np.str_ | np.complexfloating
-        )
-        if not numeric or np.ndim(output) != 0:
-            raise ValueError(f"the simulator returned {output!r:.80}, which is not one number,")
-    value = float(output)
-    if not abs(value) < 1e150:
-        raise ValueError(f"the simulator returned {value}")
-    return value

@@ -2,11 +2,11 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxocba.arrays import real
+from jaxocba.compiling import compiled
 from jaxocba.inference import decisions, probability, tail
 from jaxocba.inference.evidence import Evidence, like_numpy, normal
 from jaxocba.measures import Goal, VaR
@@ -22,7 +22,7 @@ def side_risk(goal: Goal, *, sampled: bool) -> Array:
     return (1 - jnp.asarray(goal.confidence, real())) / (4 if sampled else 2)
 
 
-@jax.jit
+@compiled()
 @like_numpy
 def certainty(evidence: Evidence, goal: Goal, value: Array) -> Certainty:
     """For the estimate `value` of the goal's measure."""

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxocba.inference.evidence import Normal
+from jaxocba.threefry import fixed_key
 
 _GRID = 48  # values tried for each variance
 _SWEEPS = 10
@@ -127,7 +128,7 @@ def best(cells: Normal, offsets: Array, interaction: Array) -> Best:
         return (mean + away).max(axis=1) - (share * away).sum(axis=1)
 
     pairs = min(max(2048 // n, 8), 64)
-    key = jax.random.key(0, impl="threefry2x32")
+    key = fixed_key()
     noise = jax.random.normal(key, (pairs, _PATTERNS, k + 1), jnp.float32)
     noise /= jnp.sqrt(jnp.mean(noise**2, axis=0))
     centres = lax.map(draw, jnp.concatenate([noise, -noise]))

@@ -11,6 +11,10 @@ from jax import Array
 
 from jaxocba import statistics
 from jaxocba.arrays import real
+from jaxocba.inference import peers
+from jaxocba.inference.constancy import Constancy, judge
+from jaxocba.inference.peers import Later, Peers
+from jaxocba.pilot import Pilot
 from jaxocba.problem import Problem
 from jaxocba.sampler import Sampled
 from jaxocba.statistics import SHRINKAGE, Moments, Prior
@@ -41,14 +45,17 @@ def like_numpy(function: F) -> F:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Evidence:
-    """In the engines' sign, and in units of the pooled standard deviation."""
+    """In the engines' sign, and in units of the pooled standard deviation. Arrays are [n, k]."""
 
-    size: Array  # [n, k]
-    margin: Array  # [n, k]
-    variance: Array  # [n, k] always shrunk, whichever rule the policy used
-    slope: Array  # [n, k] how fast an output's variance grows with its mean: κ3 / κ2
+    size: Array
+    margin: Array
+    variance: Array  # always shrunk, whichever rule the policy used
+    prior: Array  # the variance that it is shrunk toward
+    shown: Array  # the same for the standard errors: see `peers.find`
+    slope: Array  # how fast an output's variance grows with its mean: κ3 / κ2
+    constancy: Constancy
     unit: Array  # [] the pooled standard deviation
-    blind: Array  # [] whether all outputs of all cells were equal, so that none shows a scale
+    blind: Array  # [] whether no cell shows a scale
     weights: Array | None  # [n]
     best: str = dataclasses.field(metadata={"static": True})
     sampled: bool = dataclasses.field(metadata={"static": True})  # whether the scenarios are
@@ -58,6 +65,11 @@ class Evidence:
         """[n] which scenarios have been drawn."""
         return self.size.any(axis=1)
 
+    @property
+    def noisy(self) -> Array:
+        """The cells that have a likelihood."""
+        return (self.size > 0) & ~self.constancy.exact & ~self.constancy.unknown
+
     def relative_weights(self) -> Array:
         """[n] weights whose mean is 1 over the scenarios present, and 0 for the others."""
         weights = jnp.where(self.present, 1.0 if self.weights is None else self.weights, 0)
@@ -66,57 +78,101 @@ class Evidence:
 
 @like_numpy
 def gather(
-    problem: Problem, first: Moments, lean: Array, last: Moments, threshold: Array
+    problem: Problem, first: Pilot, last: Moments, threshold: Array, *, alike: bool = False
 ) -> Evidence:
-    """From the initial stage (see `statistics.add_with_lean`) and the moments now."""
+    """From the initial stage and the moments now.
+
+    Args:
+        alike: take every cell to have the pooled noise, even one that never varies. That is good
+            enough to decide how many scenarios to draw, and stored runs depend on that decision.
+    """
     # Plain sums compile faster than those in a fixed order, and no tie depends on these.
     pooled = statistics.pooled_variance(last, threshold, jnp.sum)
-    margin, sampled = statistics.margin(last, threshold), last.size > 0
-    # Events so rare that the initial stage saw none: variance per unit of mean is their size.
-    moved = jnp.where(first.size > 0, margin - statistics.margin(first, threshold), 0)
-    jump = jnp.sum(last.size * last.spread * jnp.sign(moved)) / jnp.sum(last.size * jnp.abs(moved))
-    slope = jnp.where(first.spread.any(), statistics.pooled_slope(first, lean, jnp.sum), jump)
-    alike = jnp.where(sampled, margin, -jnp.inf).max() == jnp.where(sampled, margin, jnp.inf).min()
-    unit, weights = jnp.sqrt(pooled), problem.weights
-    variance = statistics.variance(last, Prior(SHRINKAGE, pooled)) / pooled
-    slope = jnp.nan_to_num(slope / unit)
-    typical = jnp.average(jnp.sqrt(variance), weights=sampled * variance)
-    scale = (jnp.sqrt(variance) / typical) ** _persistence(first, last, moved, pooled, slope)
+    margin, sampled, unit = statistics.margin(last, threshold), last.size > 0, jnp.sqrt(pooled)
+    start, weights = first.moments, problem.weights
+    shift = jnp.where(start.size > 0, margin - statistics.margin(start, threshold), 0)
+    rest, own = peers.later(start, last, shift), statistics.variance(last, Prior(0, 0))
+    if alike:
+        nowhere = jnp.zeros_like(sampled)
+        constancy = Constancy(nowhere, nowhere, nowhere, jnp.zeros(2, real()))
+        ends = jnp.where(sampled, margin, -jnp.inf).max(), jnp.where(sampled, margin, jnp.inf).min()
+        blind, (cautious, plain) = (
+            (ends[0] == ends[1]) & ~last.spread.any(),
+            peers.everyone(sampled),
+        )
+    else:
+        constancy = judge(first, last, margin, jnp.asarray(problem.deterministic))
+        noisy = sampled & ~constancy.exact & ~constancy.unknown
+        blind, (cautious, plain) = ~noisy.any(), peers.find(first, rest, own, noisy, pooled)
+    total, prior = cautious.total, cautious.prior(own, pooled)
+    variance = statistics.variance(last, Prior(SHRINKAGE, prior * pooled)) / pooled
+    slope = jnp.nan_to_num(_slope(first, last, shift, cautious) / unit)
+    typical = total(variance * jnp.sqrt(variance)) / total(variance)
+    scale = (jnp.sqrt(variance) / typical) ** _persistence(start, rest, pooled, slope)
+    if not alike:  # no number of samples resolves more than the floats that hold the threshold
+        variance = jnp.maximum(variance, last.size * (jnp.spacing(threshold) / (2 * unit)) ** 2)
     return Evidence(
         size=last.size,
         margin=jnp.where(sampled, margin / unit, 0),
         variance=variance,
-        slope=slope * scale,
+        prior=prior,
+        shown=plain.prior(own, pooled),
+        slope=jnp.nan_to_num(slope * scale),
+        constancy=constancy._replace(jumps=constancy.jumps / unit),
         unit=unit,
-        blind=alike & ~last.spread.any(),
+        blind=blind,
         weights=None if weights is None else (weights / jnp.max(weights)).astype(real()),
         best=problem.best,
         sampled=isinstance(problem.scenarios, Sampled),
     )
 
 
-def _persistence(first: Moments, last: Moments, moved: Array, pooled: Array, slope: Array) -> Array:
+def standard_errors(evidence: Evidence, moments: Moments, rule: Prior) -> Array:
+    """[n, k] under the run's variance `rule`, unless a cell's peers are unlike the whole pool."""
+    apart = jnp.abs(jnp.log(evidence.shown)) > jnp.log(1.5)
+    prior = jnp.where(apart, evidence.shown * evidence.unit**2, rule.variance)
+    variance = statistics.variance(moments, rule._replace(variance=prior))
+    errors = jnp.where(
+        evidence.constancy.exact, 0, jnp.sqrt(variance / moments.size.astype(real()))
+    )
+    return jnp.where(evidence.constancy.unknown, jnp.inf, errors)
+
+
+def _slope(first: Pilot, last: Moments, shift: Array, cells: Peers) -> Array:
+    """`statistics.pooled_slope` among each cell's peers."""
+    total, _, burst = cells
+    size, noise = first.moments.size, first.moments.spread / first.moments.spread.max()
+    lean = jnp.where(size > 2, first.lean * size / jnp.maximum(size - 2, 1), 0)
+    # Events so rare that the initial stage saw none: variance per unit of mean is their size.
+    jump = total(last.size * last.spread * jnp.sign(shift)) / total(last.size * jnp.abs(shift))
+    slope = jnp.where(total(noise) > 0, total(lean * noise) / total(noise), jump)
+    # The same for large outputs that came only later, on top of noise.
+    squares = jnp.where(burst, last.size * last.spread, 0)
+    jump = total(squares * jnp.sign(shift)) / total(jnp.where(burst, last.size * jnp.abs(shift), 0))
+    jump *= total(squares) / total(last.size * last.spread)
+    return jnp.where(jnp.abs(jump) > jnp.abs(slope), jump, slope)
+
+
+def _persistence(first: Moments, rest: Later, pooled: Array, slope: Array) -> Array:
     """How far a cell's initial variance foretold that of its later samples, from 0 to 1.
 
     At 1 a quiet cell is truly quiet, and its skewness is on its own scale. At 0 it may only not
     have had its large output yet.
     """
-    later = jnp.where(first.size > 0, last.size - first.size, 0)
-    squares = last.size * (last.spread - first.size * moved**2 / jnp.maximum(later, 1))
-    squares = jnp.maximum(squares - first.size * first.spread, 0) / pooled
-    freedom, before = jnp.maximum(later - 1, 0) + 1e-9, first.spread / pooled + 1e-3
+    freedom, before = rest.freedom + 1e-9, first.spread / pooled + 1e-3
     loud = jnp.log(before) > jnp.average(jnp.log(before), weights=first.size)
-    padding = 20 + 2 * slope**2  # so that a few large outputs decide nothing
+    padding = 20 + 2 * jnp.max(slope**2)  # so that a few large outputs decide nothing
 
     def contrast(sums: Array) -> Array:
-        """Ratios of sums are unbiased, although the policy chose `later` by the outputs."""
+        """Ratios of sums are unbiased, although the policy chose `rest` by the outputs."""
         high, low = (
             (jnp.sum(sums, where=half) + padding) / (jnp.sum(freedom, where=half) + padding)
             for half in (loud, ~loud)
         )
         return jnp.log(high / low)
 
-    return jnp.clip(contrast(squares) / jnp.maximum(contrast(before * freedom), 0.5), 0, 1)
+    foretold = jnp.maximum(contrast(before * freedom), 0.5)
+    return jnp.clip(contrast(rest.squares / pooled) / foretold, 0, 1)
 
 
 class Normal(NamedTuple):
@@ -145,13 +201,15 @@ def normal(evidence: Evidence) -> Normal:
     """
     size, own = jnp.maximum(evidence.size, 2).astype(real()), evidence.variance
     freedom = size - 1 + SHRINKAGE
-    shift = evidence.slope * evidence.margin * (size - 1) / freedom
-    there = jnp.maximum(own - shift, jnp.minimum(own, 1))
+    shift, (down, up) = -evidence.slope * evidence.margin, evidence.constancy.jumps
+    jumps = jnp.maximum(down * evidence.margin, -up * evidence.margin)
+    shift = jnp.where(evidence.constancy.resting & (jumps > 0), jnp.maximum(shift, jumps), shift)
+    there = jnp.maximum(own + shift * (size - 1) / freedom, jnp.minimum(own, evidence.prior))
     between = ((2 * jnp.sqrt(there) + jnp.sqrt(own)) / 3) ** 2
     t = size * evidence.margin**2 / (between * freedom) + 1e-12
     variance = between / size * t / jnp.log1p(t)  # Student's tails
     # A cell far out of the race, such as one that returns a penalty, would only spoil the fits.
-    reach, sampled = _HOPELESS * jnp.sqrt(own / size), evidence.size > 0
+    reach, sampled = _HOPELESS * jnp.sqrt(own / size), evidence.noisy
     lead = jnp.where(sampled, evidence.margin - reach, -jnp.inf).max(axis=1, keepdims=True)
     stretch, sampled = there / between, sampled & (evidence.margin + reach >= lead)
     return Normal(

@@ -12,6 +12,7 @@ from jax import Array, lax
 from jax.scipy.special import logsumexp, ndtr, ndtri
 from jax.scipy.stats import norm
 
+from jaxocba.compiling import compiled
 from jaxocba.inference import decisions, trend
 from jaxocba.inference.decisions import Best
 from jaxocba.inference.evidence import Evidence, like_numpy, normal
@@ -24,7 +25,7 @@ _OVERRULE = 200  # the most by which pooling may multiply the chance that a verd
 _MISFIT = 0.7  # the model's own error, as a share of the false verdicts that it takes to cancel
 
 
-@jax.jit
+@compiled()
 @like_numpy
 def correction(evidence: Evidence, features: Array | None, above: Array) -> Array:
     """What to add to the share of the scenarios that are `above` [n] by their sample means.
@@ -32,11 +33,16 @@ def correction(evidence: Evidence, features: Array | None, above: Array) -> Arra
     The plain count is hard to beat where its errors cancel, so the model's correction is made only
     as far as it stands out from the model's uncertainty.
     """
-    present, weights = evidence.present, evidence.relative_weights() / evidence.present.sum()
+    # A scenario with a cell that has no likelihood keeps its verdict, and teaches nothing.
+    present = evidence.present & (evidence.noisy | (evidence.size == 0)).all(axis=1)
+    weights = present * evidence.relative_weights() / evidence.present.sum()
+    evidence = dataclasses.replace(evidence, size=present[:, None] * evidence.size)
     terms = jnp.zeros((len(above), 0)) if features is None else trend.basis(features, present)
 
     def under(slope: Array) -> tuple[Array, Array]:
-        chance, variance = _chances(dataclasses.replace(evidence, slope=slope), terms, weights)
+        jumps = evidence.constancy._replace(jumps=slope.any() * evidence.constancy.jumps)
+        supposed = dataclasses.replace(evidence, slope=slope, constancy=jumps)
+        chance, variance = _chances(supposed, terms, weights)
         missed, false = weights @ (~above * chance), weights @ (above * (1 - chance))
         variance += weights**2 @ (chance * (1 - chance))
         return missed - false, variance + (_MISFIT * jnp.minimum(missed, false)) ** 2

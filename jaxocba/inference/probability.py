@@ -8,11 +8,17 @@ from jaxocba.inference import decisions, profile
 from jaxocba.inference.decisions import Best, Relation
 from jaxocba.inference.evidence import Evidence, normal
 from jaxocba.inference.profile import Bound
+from jaxocba.statistics import above
 
 
 def side(evidence: Evidence, relation: Relation, sign: Array, risk: Array) -> Bound:
     """A lower bound for the share of the scenarios present whose best margin has this sign."""
-    cells, present = normal(evidence), evidence.present
+    cells, present, weights = normal(evidence), evidence.present, evidence.relative_weights()
+    # An exact cell above the threshold decides its scenario. An unknown one may be above it.
+    exact, unknown = evidence.constancy.exact, evidence.constancy.unknown.any(axis=1)
+    decided = (exact & above(evidence.margin, evidence.best)).any(axis=1)
+    possible, noisy = present & ~decided & ((sign > 0) | ~unknown), evidence.noisy.any(axis=1)
+    known, judged = jnp.where(sign > 0, decided, possible & ~noisy), possible & noisy
     # A larger interaction raises the best means, so each side takes the one that is worst for it.
     interaction = jnp.where(sign > 0, relation.least, relation.most)
     centres, width, error = decisions.best(cells, relation.offsets, interaction)
@@ -20,11 +26,12 @@ def side(evidence: Evidence, relation: Relation, sign: Array, risk: Array) -> Bo
     leader = jnp.where(cells.sampled, cells.centre / cells.deviation, -jnp.inf).argmax(axis=1)
     unit = cells.deviation[jnp.arange(len(leader)), leader]
     best = Best(sign * centres / unit, width / unit, error / unit)
-    amount, settled = profile.at_least(best, present, evidence.relative_weights(), risk)
+    amount, settled = profile.at_least(best, judged, jnp.where(judged, weights, 0), risk)
+    informed = judged.any() & ~evidence.blind
+    amount = jnp.where(informed, amount, 0) + jnp.sum(weights, where=known)
     if evidence.weights is None:
         amount = jnp.ceil(amount - 1e-3)
-    share = jnp.clip(amount / present.sum(), 0, 1)
-    return Bound(jnp.where(evidence.blind, 0, share), settled & ~evidence.blind)
+    return Bound(jnp.clip(amount / present.sum(), 0, 1), settled & informed | known)
 
 
 def sides(evidence: Evidence, relation: Relation, risk: Array) -> Bound:

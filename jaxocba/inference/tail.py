@@ -7,11 +7,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import ndtr
 
+from jaxocba.arrays import real
 from jaxocba.inference import probability
 from jaxocba.inference.decisions import Relation
 from jaxocba.inference.evidence import Evidence, normal
 from jaxocba.measures import Measure, evaluate
 from jaxocba.sampling import sign
+from jaxocba.threefry import fixed_key
 
 _HALVINGS = 9
 _DRAWS = 32
@@ -23,8 +25,9 @@ def value_at_risk(evidence: Evidence, relation: Relation, measure: Measure, risk
     """[2] how far the threshold must move for the interval for P* to exclude 1 - level."""
     cells, flip = normal(evidence), sign(evidence.best)
     errors = jnp.sqrt(cells.variance)
-    nearest = jnp.log(jnp.where(cells.sampled, errors, jnp.inf).min() / 4)
     farthest = jnp.log((jnp.abs(evidence.margin) + 20 * errors).max())
+    finest = jnp.where(cells.sampled, errors, jnp.inf).min() / 4
+    nearest = jnp.where(cells.sampled.any(), jnp.log(finest), jnp.log(jnp.finfo(real()).eps))
 
     def end(side: tuple[Array, Array]) -> Array:
         direction, enough = side
@@ -47,7 +50,8 @@ def value_at_risk(evidence: Evidence, relation: Relation, measure: Measure, risk
 
 def conditional(evidence: Evidence, shares: Array, measure: Measure, risk: Array) -> Array:
     """[2] distances from the estimated CVaR, given the `shares` that `probability.sides` found."""
-    return _if_normal(evidence, measure, risk) + _skewness(evidence, shares, measure)
+    reach = _if_normal(evidence, measure, risk) + _skewness(evidence, shares, measure)
+    return jnp.where(evidence.constancy.unknown.any(), jnp.array([-jnp.inf, jnp.inf]), reach)
 
 
 def _if_normal(evidence: Evidence, measure: Measure, risk: Array) -> Array:
@@ -55,7 +59,8 @@ def _if_normal(evidence: Evidence, measure: Measure, risk: Array) -> Array:
 
     Both come from adding each mean's noise to it again.
     """
-    errors, flip = jnp.sqrt(evidence.variance / jnp.maximum(evidence.size, 1)), sign(evidence.best)
+    errors = evidence.noisy * jnp.sqrt(evidence.variance / jnp.maximum(evidence.size, 1))
+    flip = sign(evidence.best)
     margin = jnp.where(evidence.size > 0, evidence.margin, -jnp.inf)
     leader = jnp.arange(len(margin)), margin.argmax(axis=1)
 
@@ -69,12 +74,11 @@ def _if_normal(evidence: Evidence, measure: Measure, risk: Array) -> Array:
         noise = errors * jax.random.normal(key, errors.shape, jnp.float32)
         return jax.vmap(again)(jnp.stack([noise, -noise]))
 
-    keys = jax.random.split(jax.random.key(0, impl="threefry2x32"), _DRAWS)
+    keys = jax.random.split(fixed_key(), _DRAWS)
     draws = lax.map(pair, keys).reshape(-1, 2) - of(margin[leader])
     # One bias comes from picking the tail, the other from picking the leaders. They may cancel.
     biases = jnp.diff(draws.mean(axis=0), prepend=0)
     half = jnp.sqrt(-2 * jnp.log(risk)) * draws.std(axis=0).max()
-    half = jnp.where(evidence.blind, jnp.inf, half)
     too_high, too_low = jnp.maximum(biases, 0).sum(), jnp.maximum(-biases, 0).sum()
     return jnp.stack([-half - _BIASES * too_high, half + _BIASES * too_low])
 
@@ -95,7 +99,7 @@ def _skewness(evidence: Evidence, shares: Array, measure: Measure) -> Array:
 
     errors, z = jnp.sqrt(cells.variance), jnp.abs(cells.leading_z())
     closest = rows, cells.z().argmax(axis=1)
-    lean = flip * evidence.slope / jnp.maximum(evidence.size, 1)
+    lean = flip * evidence.noisy * evidence.slope / jnp.maximum(evidence.size, 1)
     # On each side: the share in doubt, how skewed those means are toward the other side, and how
     # far over the VaR they would be.
     doubtful = jnp.maximum(sides.sum(axis=1) - shares, 0)

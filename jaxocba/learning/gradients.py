@@ -83,9 +83,9 @@ def evolution(
     def run(policy: Any, key: Array) -> Array:
         first, second = jax.random.split(key)
         problem = request.listed(family(first), "training")
-        order, traits = request.plain(problem, second, budget, initial, "shrunk")
+        order = request.plain(problem, second, budget, initial, "shrunk")
         work = Work(*problem.shape, request.stage_size(order), problems, uneven=True)
-        plan, _ = request.plan(traits, "auto", work, team[0])
+        plan, _ = request.plan(order, "auto", work, team[0])
         result, _ = conclude(order, plan, driver.begin(order, plan, jnp.uint32(0)), resolve(policy))
         return jnp.where(
             jnp.isnan(result.probability), jnp.nan, loss(problem, result.exceeds.astype(real()))

@@ -1,6 +1,5 @@
 """Algorithm 1 with fractional samples, so that its outcome is differentiable in the policy."""
 
-import functools
 import math
 from typing import Any, NamedTuple
 
@@ -9,8 +8,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxocba import policies, request, sampling, statistics
+from jaxocba import capturing, pilot, policies, request, sampling, statistics
 from jaxocba.arrays import real
+from jaxocba.compiling import compiled
 from jaxocba.engines import driver
 from jaxocba.engines.driver import Order
 from jaxocba.engines.planning import ceil_div
@@ -78,20 +78,14 @@ def rollout(
         )
     )
     request.fits(32 * cells * (initial + depth + batch), jax.local_devices()[0])
-    order, traits = request.plain(problem, key, least + extra, initial, "shrunk")
-    return _rollout(order, rule, temperature, traits.unrolled, int(initial), depth, steps, batch)
+    order = request.plain(problem, key, least + extra, initial, "shrunk")
+    smooth = capturing.smooth_policy(rule, problem.shape[1])
+    return _rollout(int(initial), depth, steps, batch, order, smooth, temperature)
 
 
-@functools.partial(jax.jit, static_argnums=(3, 4, 5, 6, 7))
+@compiled(static=4)
 def _rollout(
-    order: Order,
-    policy: Any,
-    temperature: Array,
-    unrolled: bool,
-    initial: int,
-    depth: int,
-    steps: int,
-    batch: int,
+    initial: int, depth: int, steps: int, batch: int, order: Order, policy: Any, temperature: Array
 ) -> Rollout:
     order = lax.stop_gradient(order)
     problem, (n, k) = order.problem, order.problem.shape
@@ -99,9 +93,7 @@ def _rollout(
     weights = driver.relative_weights(problem)
     context = Context(feasible, jnp.ones(n, real()) if weights is None else weights)
 
-    outputs = sampling.every_cell(
-        problem, unrolled, order.root, jnp.arange(initial + depth + batch + 1)
-    )
+    outputs = sampling.every_cell(problem, order.root, jnp.arange(initial + depth + batch + 1))
     deviations = jnp.moveaxis(outputs - outputs[0], 0, -1)
     powers = jnp.stack([deviations, deviations**2])
     sums = jnp.cumsum(powers, axis=-1) - powers
@@ -121,7 +113,7 @@ def _rollout(
     first = moments(start)._replace(size=jnp.where(feasible, start, 0))
     threshold, prior = jax.tree.map(
         lambda x: x[0],
-        driver.rule(order, driver.Origin(first, jnp.zeros_like(first.spread)), 1),
+        driver.rule(order, pilot.empty((n, k))._replace(moments=first), 1),
     )
 
     def view(counts: Array) -> Cells:

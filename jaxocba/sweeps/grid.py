@@ -13,12 +13,12 @@ import numpy as np
 from jax import Array
 from tqdm.auto import tqdm
 
-from jaxocba import request
+from jaxocba import capturing, request
 from jaxocba.devices import chosen
 from jaxocba.policies import PolicyLike, labelled, resolve
 from jaxocba.problem import Problem
 from jaxocba.study import average, errors
-from jaxocba.sweeps.batches import Job
+from jaxocba.sweeps.batches import Job, maker
 from jaxocba.sweeps.store import Store, identity
 
 if TYPE_CHECKING:
@@ -69,10 +69,8 @@ def sweep(
     """
     if importlib.util.find_spec("xarray") is None:
         raise ImportError('sweep needs xarray: pip install ".[sweep]" in a clone of jaxocba')
-    rules, axes = (
-        {name: resolve(rule) for name, rule in labelled(policies).items()},
-        {name: _axis(name, values) for name, values in (grid or {}).items()},
-    )
+    rules = {name: resolve(rule) for name, rule in labelled(policies).items()}
+    axes = {name: _axis(name, values) for name, values in (grid or {}).items()}
     if taken := set(axes) & set(_OWN_NAMES):
         raise ValueError(
             f"{', '.join(sorted(taken))} cannot be in the grid: see sweep's own arguments"
@@ -95,11 +93,18 @@ def sweep(
         example = request.listed(problem(**dict(zip(axes, values, strict=True))), "a sweep")
         marks = request.budgets(example, max(budgets), initials.max(), budgets)
     columns = [column.ravel() for column in np.meshgrid(initials, *axes.values(), indexing="ij")]
+    points = dict(zip(axes, columns[1:], strict=True))
+    rules = {
+        name: capturing.policy(rule, example.shape[1])
+        if not isinstance(labelled(policies)[name], str)
+        else rule
+        for name, rule in rules.items()
+    }
     job = Job(
-        problem,
+        maker(problem, points),
         example,
         columns[0],
-        dict(zip(axes, columns[1:], strict=True)),
+        points,
         key,
         marks,
         variance,
@@ -107,8 +112,9 @@ def sweep(
         team,
     )
 
-    described = functools.partial(identity, job, policies, {"initial": initials, **axes})
-    with contextlib.closing(Store(job, len(rules), directory, described)) as store:
+    with contextlib.closing(Store(job, list(rules.values()))) as store:
+        if directory is not None:
+            store.open(directory, identity(job, policies, {"initial": initials, **axes}))
         total, done = store.done.size, int(store.done.sum())
         with tqdm(
             total=total, initial=done, unit=" runs", disable=not progress, leave=False

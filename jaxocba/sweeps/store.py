@@ -1,9 +1,11 @@
 """A sweep's finished runs: in memory, and in its directory if it has one."""
 
+import functools
 import os
 import uuid
+import warnings
 import zipfile
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,96 +13,132 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxocba import sampling
+from jaxocba import capturing, program, sampling
+from jaxocba.compiling import compiled
 from jaxocba.directory import Directory
 from jaxocba.hosting.identity import policy_identity
-from jaxocba.policies import PolicyLike
+from jaxocba.policies import Policy, PolicyLike
+from jaxocba.sweeps import probe
 from jaxocba.sweeps.batches import Job, Part
 
-Identity = tuple[dict[str, Any], list[float]]
+_REPLAYS = 5
 
 
 def identity(
     job: Job, policies: Sequence[str] | Mapping[str, PolicyLike], axes: dict[str, np.ndarray]
-) -> Identity:
-    """What must match exactly for a sweep to continue, and numbers that must match closely.
-
-    A JAX simulator has no stable name, so it is known by what it returns at the last point.
-    """
-    problem, root = job.example, sampling.root_words(job.key)
-    exact = {
+) -> dict[str, Any]:
+    """What must match exactly for a sweep to continue."""
+    return {
         "policies": list(
             map(policy_identity, policies.values() if isinstance(policies, Mapping) else policies)
         ),
         "grid": [[name, axis.tolist()] for name, axis in axes.items()],
         "budgets": job.marks.tolist(),
         "replications": job.replications,
-        "seed": sampling.stored_seed(root),
+        "seed": sampling.stored_seed(sampling.root_words(job.key)),
         "variance": job.variance,
-        "best": problem.best,
-        "shape": list(problem.shape),
+        "best": job.example.best,
+        "shape": list(job.example.shape),
     }
-    outputs = jax.jit(sampling.every_cell, static_argnums=1)(problem, False, root, jnp.arange(2))
-    arrays = outputs, problem.threshold, problem.feasible, problem.weights, problem.truth
-    flat = [np.ravel(0 if x is None else x).astype(float) for x in arrays]
-    return exact, [float(np.average(np.abs(x), weights=np.arange(1, len(x) + 1))) for x in flat]
 
 
 class Store:
-    """Arrays with the leading axes [policies, points, replications]."""
+    """Arrays with the leading axes [policies, points, replications].
 
-    def __init__(
-        self,
-        job: Job,
-        policies: int,
-        path: str | os.PathLike[str] | None,
-        described: Callable[[], Identity],
-    ) -> None:
-        shape = policies, len(job.initial), job.replications
+    A JAX simulator has no stable name. Each stored part has a digest of the traced program that
+    made it, and for when that differs, a probe of what it returned at the part's points.
+    """
+
+    def __init__(self, job: Job, rules: list[Policy]) -> None:
+        shape = len(rules), len(job.initial), job.replications
         self.done, self.truth = np.zeros(shape, bool), np.zeros(shape[1])
         self.path, self.misclassified = np.zeros((2, *shape, len(job.marks)))
-        self._directory = None
-        if path is None:
-            return
+        self._job, self._rules = job, rules
+        self._directory: Directory | None = None
+
+    def open(self, path: str | os.PathLike[str], exact: dict[str, Any]) -> None:
+        """Take in the runs that a directory has, and keep new ones there."""
         if jax.process_count() > 1:
             raise ValueError("a sweep on several machines cannot use a directory")
-        exact, probe = described()
-        directory = Directory(Path(path), "sweep", exact, {"probe": probe})
-        try:
-            if not np.allclose(
-                directory.manifest["probe"], probe, rtol=1e-5, atol=0, equal_nan=True
-            ):
+        self._digests = [program.digest((self._job.make, rule)) for rule in self._rules]
+        directory = self._directory = Directory(Path(path), "sweep", exact)
+        directory.insist(exact)
+        unprobed, edited = np.zeros_like(self.done), False
+        for file in directory.path.glob("part-*.npz"):
+            try:
+                with np.load(file) as arrays:
+                    stored = dict(arrays)
+                policy, part = int(stored["policy"]), Part(*(stored[x] for x in Part._fields))
+                self._enter(policy, part)
+            except (zipfile.BadZipFile, ValueError, KeyError, EOFError, IndexError):
                 raise ValueError(
-                    f"{path} holds a sweep of a different problem: use another directory"
-                )
-            for file in directory.path.glob("part-*.npz"):
-                self._load(file)
-        except BaseException:
-            directory.close()
-            raise
-        self._directory = directory
+                    f"{file} is damaged: delete it, and its runs are done again"
+                ) from None
+            if "program" not in stored:
+                unprobed[policy, part.point, part.replication] = True
+            elif stored["program"] != self._digests[policy]:
+                edited = True
+                for name, now in self._probes(policy, part).items():
+                    if not probe.agree(stored[name], now):
+                        raise self._different(name.removesuffix("_probe"))
+        if "probe" in directory.manifest:
+            self._check_format_1(directory.manifest["probe"], unprobed)
+        if edited:
+            warnings.warn(
+                f"the code of the problem or a policy changed since {path} was written. Its "
+                "outputs at the finished points came out the same, so the sweep goes on",
+                stacklevel=3,
+            )
 
     def add(self, policy: int, part: Part) -> None:
         if self._directory is not None:
-            arrays: dict[str, Any] = {"policy": policy, **part._asdict()}
+            arrays: dict[str, Any] = {"policy": policy, "program": self._digests[policy]}
+            arrays |= part._asdict() | self._probes(policy, part)
             self._directory.write(
                 f"part-{uuid.uuid4().hex}.npz", lambda file: np.savez(file, **arrays)
             )
-        runs = policy, part.point, part.replication
-        self.path[runs], self.misclassified[runs], self.done[runs] = (
-            part.path,
-            part.misclassified,
-            True,
-        )
-        self.truth[part.point] = part.truth
+        self._enter(policy, part)
 
     def close(self) -> None:
         if self._directory is not None:
             self._directory.close()
 
-    def _load(self, file: Path) -> None:
-        try:
-            with np.load(file) as stored:
-                self.add(int(stored["policy"]), Part(*(stored[name] for name in Part._fields)))
-        except (zipfile.BadZipFile, ValueError, KeyError, EOFError):
-            raise ValueError(f"{file} is damaged: delete it, and its runs are done again") from None
+    def _enter(self, policy: int, part: Part) -> None:
+        runs = policy, part.point, part.replication
+        self.path[runs], self.misclassified[runs] = part.path, part.misclassified
+        self.done[runs], self.truth[part.point] = True, part.truth
+
+    @functools.cached_property
+    def _problems(self) -> np.ndarray:
+        job = self._job
+        root = sampling.root_words(job.key)
+        return np.asarray(probe.problems(job.make, job.values, job.initial, root))
+
+    def _probes(self, policy: int, part: Part) -> dict[str, np.ndarray]:
+        rule = np.asarray(probe.policy(self._job.example.shape[1], self._rules[policy]))
+        return {"problem_probe": self._problems[np.unique(part.point)], "policy_probe": rule}
+
+    def _different(self, what: str) -> ValueError:
+        place = self._directory and self._directory.name
+        return ValueError(f"{place} holds a sweep of a different {what}: use another directory")
+
+    def _check_format_1(self, stored: list[float], unprobed: np.ndarray) -> None:
+        """That format has one probe, of sizes at the last point, so some runs are replayed too."""
+        job, problem = self._job, capturing.problem(self._job.example)
+        outputs = _every_cell(problem, sampling.root_words(job.key), jnp.arange(2))
+        arrays = outputs, problem.threshold, problem.feasible, problem.weights, problem.truth
+        flat = [np.ravel(0 if x is None else x).astype(float) for x in arrays]
+        now = [np.average(np.abs(x), weights=np.arange(1, len(x) + 1)) for x in flat]
+        if not np.allclose(stored, now, rtol=1e-5, atol=0, equal_nan=True):
+            raise self._different("problem")
+        if not len(runs := np.argwhere(unprobed)):
+            return
+        runs = runs[runs[:, 0] == runs[0, 0]]  # of one policy, so that it compiles once
+        runs = runs[np.unique(np.linspace(0, len(runs) - 1, _REPLAYS).astype(int))]
+        paths = [job.replay(self._rules[policy], *run) for policy, *run in runs]
+        # On another processor, rounding may turn one run.
+        if (~np.isclose(paths, self.path[tuple(runs.T)]).all(axis=1)).sum() > (len(runs) > 2):
+            raise self._different("problem")
+
+
+_every_cell = compiled()(sampling.every_cell)

@@ -1,0 +1,47 @@
+"""What a run keeps of its initial stage. Later samples leave only their `Moments`."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxocba import statistics
+from jaxocba.statistics import Moments
+
+
+class Extreme(NamedTuple):
+    """The lowest or the highest output of a cell."""
+
+    value: Array
+    ties: Array  # how many outputs had that value
+
+
+class Pilot(NamedTuple):
+    """The initial stage of some cells."""
+
+    moments: Moments
+    lean: Array  # see `statistics.add_with_lean`
+    low: Extreme
+    high: Extreme
+
+
+def empty(shape: tuple[int, ...]) -> Pilot:
+    """Of cells that have no samples."""
+    moments = statistics.empty(shape)
+    extreme = Extreme(moments.anchor, moments.size)
+    return Pilot(moments, moments.spread, extreme, extreme)
+
+
+def add(pilot: Pilot, sample: Array) -> Pilot:
+    """Take one more sample into each cell."""
+
+    def extend(extreme: Extreme, beyond: Array) -> Extreme:
+        new = beyond | (pilot.moments.size == 0)
+        ties = extreme.ties + (sample == extreme.value).astype(jnp.int32)
+        return Extreme(jnp.where(new, sample, extreme.value), jnp.where(new, 1, ties))
+
+    return Pilot(
+        *statistics.add_with_lean(pilot.moments, pilot.lean, sample),
+        extend(pilot.low, sample < pilot.low.value),
+        extend(pilot.high, sample > pilot.high.value),
+    )

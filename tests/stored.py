@@ -1,0 +1,51 @@
+"""The runs whose directories are in tests/data. Each was written by the release of its format."""
+
+import functools
+import operator
+
+import jax
+import numpy as np
+
+import jaxocba as jo
+
+
+def loud_and_quiet(rng, scenario, decision):
+    return scenario - decision + (30 if scenario == 0 else 0.02) * rng.normal()
+
+
+def hinge(rng, scenario, decision):
+    return max(scenario + rng.normal(), 0) * (5 if scenario > 1.2 else 0.2) - decision
+
+
+def weather(rng):
+    return rng.normal()
+
+
+def applied(rng, scenario, decision):
+    return decision(scenario) + rng.normal()
+
+
+_LEVELS = np.linspace(0, 3, 12)
+_DRAWN = jo.Problem(jo.host(hinge, batch=4), jo.sampled(weather, first=12), [0, 0.1], 0.15)
+_PARTIALS = [functools.partial(operator.add, 1), functools.partial(lambda by, x: by * x, 2)]
+RUNS = {
+    "stopped": (
+        jo.Problem(jo.host(loud_and_quiet), _LEVELS, [0, 0.1], 1.5),
+        {"budget": 400, "tolerance": 0.2, "initial": 3},
+    ),
+    "quantile": (
+        jo.Problem(jo.host(loud_and_quiet), _LEVELS, [0, 0.1]),
+        {"budget": 200, "measure": jo.VaR(0.5), "initial": 3},
+    ),
+    "grown": (_DRAWN, {"budget": 900, "initial": 3}),
+    "grown-and-stopped": (_DRAWN, {"budget": 1200, "tolerance": 0.62, "initial": 3}),
+    "partials": (
+        jo.Problem(jo.host(applied), [0, 1], _PARTIALS, 1.5),
+        {"budget": 30, "initial": 3},
+    ),
+}
+
+
+def run(name, directory, **changes):
+    problem, options = RUNS[name]
+    return jo.estimate(problem, key=jax.random.key(0), directory=directory, **options | changes)
