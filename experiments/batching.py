@@ -10,34 +10,38 @@ from matplotlib.figure import Figure
 
 import jaxocba as jo
 from experiments.common import FIGURES
-from jaxocba import plots, policies, request, sampling, tables
-from jaxocba.arrays import take
-from jaxocba.engines import batches, driver
-from jaxocba.engines.table import Task, any_above, assess, unpack
+from jaxocba import plots, policies, tables
+from jaxocba.core.arrays import take
+from jaxocba.engines import batches
+from jaxocba.engines.engine import Engine
+from jaxocba.engines.stage import any_above, assess, unpack
 from jaxocba.engines.tree import Ranking, ranking
-from jaxocba.verdicts import true_verdicts
+from jaxocba.runs import capturing, loop, native
+from jaxocba.runs.run import prepare
+from jaxocba.runs.truth import true_verdicts
 
 SIZES = (1, 4, 16, 64, 256)
 REPLICATIONS = 400
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2))
-def misclassified(order: driver.Order, extra: int, size: int) -> Array:
+def misclassified(problem: jo.Problem, extra: int, size: int) -> Array:
     """[replications] through the functions that a `Session` uses, but with a JAX simulator."""
-    problem, model = order.problem, sampling.model(order.problem)
+    run = prepare(problem, key=jax.random.key(0), budget=10**6, initial=10)
+    model, policy = capturing.model(problem), policies.resolve("ocba-2s")
 
     def one(replication: Array) -> Array:
-        start = driver.begin(order, driver.Plan(None), replication)
-        task = Task(model, policies.resolve("ocba-2s"), start.setting)
+        start, values, streams = native.begin(Engine(None), run, model, replication)
+        stage = loop.stage(run, start, model.simulator, policy, values, streams)
 
         def turn(_: Array, state: Ranking) -> Ranking:
-            addresses = batches.propose(task, state, size)
-            rows = take((task.setting.streams, task.setting.values), addresses[:, 0])
-            outputs = model.draw(*rows, addresses[:, 1], addresses[:, 2])
-            return batches.absorb(task, state, addresses, outputs, jnp.int32(size))[0]
+            addresses = batches.propose(stage, state, size)
+            rows = take((streams, values), addresses[:, 0])
+            outputs = model.simulator.draw(*rows, addresses[:, 1], addresses[:, 2])
+            return batches.absorb(stage, state, addresses, outputs, jnp.int32(size))[0]
 
-        end = lax.fori_loop(0, extra // size, turn, ranking(assess(task, start.moments)))
-        return jnp.mean(any_above(task, unpack(end.rows.cells)) != true_verdicts(problem))
+        end = lax.fori_loop(0, extra // size, turn, ranking(assess(stage, start.moments)))
+        return jnp.mean(any_above(stage, unpack(end.rows.cells)) != true_verdicts(problem))
 
     return lax.map(one, jnp.arange(REPLICATIONS), batch_size=50)
 
@@ -56,8 +60,7 @@ def main() -> None:
     figure, rows = Figure(figsize=(6, 3.8), layout="constrained"), []
     axes = figure.subplots()
     for i, (name, (problem, extra)) in enumerate(cases.items()):
-        order = request.plain(problem, jax.random.key(0), 10**6, 10, "shrunk")
-        wrong = np.array([misclassified(order, extra, size) for size in SIZES])
+        wrong = np.array([misclassified(problem, extra, size) for size in SIZES])
         excess = (wrong - wrong[0]) / wrong[0].mean()  # paired: all sizes see the same samples
         mean, error = excess.mean(axis=1), excess.std(axis=1, ddof=1) / REPLICATIONS**0.5
         plots.band(axes, np.array(SIZES), 100 * mean, 100 * error, name, 5 + i)

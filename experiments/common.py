@@ -13,8 +13,8 @@ import numpy as np
 
 import jaxocba as jo
 from jaxocba import tables
-from jaxocba.directory import write_whole
-from jaxocba.verdicts import true_value
+from jaxocba.core.files import write_whole
+from jaxocba.runs.truth import true_value
 
 ROOT = Path(__file__).resolve().parent.parent
 FIGURES = ROOT / "figures"

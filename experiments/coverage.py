@@ -7,10 +7,11 @@ import jax
 import numpy as np
 
 import jaxocba as jo
-from experiments import awkward, constant, learned
+from experiments import learned
 from experiments.common import replicated, report, run_sections
-from jaxocba.request import initial_cost
+from jaxocba.runs.run import initial_cost
 from jaxocba.tables import Row
+from tests.support import awkward, constant
 
 
 def measure(name: str, problem: jo.Problem, replications: int, **options: Any) -> Row:

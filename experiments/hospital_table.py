@@ -14,9 +14,10 @@ from tqdm.auto import tqdm
 
 import jaxocba as jo
 from experiments.common import ROOT, RUNS, Arrays, checkpoint, fingerprint
-from jaxocba import capturing, sampling
-from jaxocba.arrays import take
+from jaxocba.core import addresses
+from jaxocba.core.arrays import take
 from jaxocba.problems import _hospital
+from jaxocba.runs import capturing
 
 SEED = 1978
 BINS = 256  # outputs are stored as bytes when they are resampled
@@ -27,13 +28,13 @@ PART = 16  # scenarios between checkpoints
 def histograms(problem: jo.Problem, scenarios: Array, runs: int) -> Array:
     """[scenarios, k, BINS] how many of each cell's runs denied so many patients."""
     model, root = (
-        sampling.model(capturing.problem(problem)),
-        sampling.root_words(jax.random.key(SEED)),
+        capturing.model(problem).simulator,
+        addresses.root_words(jax.random.key(SEED)),
     )
 
     def cell(place: Array) -> Array:
         scenario, decision = jnp.full(runs, scenarios[place // k]), jnp.full(runs, place % k)
-        streams, values = sampling.stream(root, 0, scenario), take(problem.scenarios, scenario)
+        streams, values = addresses.stream(root, 0, scenario), take(problem.scenarios, scenario)
         denied = jax.lax.map(
             lambda row: -model.draw(*row),
             jax.tree.map(

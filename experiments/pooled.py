@@ -10,11 +10,11 @@ from jax import Array, lax
 import jaxocba as jo
 from experiments import learned
 from experiments.common import SEED, Arrays, in_parts, report
-from jaxocba.devices import spread
-from jaxocba.engines.shards import AXIS
-from jaxocba.request import initial_cost
+from jaxocba.core.devices import spread
+from jaxocba.core.shards import AXIS
+from jaxocba.runs.run import initial_cost
+from jaxocba.runs.truth import true_value
 from jaxocba.tables import Row
-from jaxocba.verdicts import true_value
 
 REPLICATIONS = 200
 
@@ -58,7 +58,9 @@ def measure(group: str, name: str, problem: jo.Problem, extra: int) -> Row:
         return {method: values[: len(numbers)] for method, values in found.items()}
 
     found = in_parts(f"pooled {name} {budget}", REPLICATIONS, REPLICATIONS, compute)
-    squares = {method: (x - float(true_value(problem))) ** 2.0 for method, x in found.items()}
+    squares = {
+        method: (x - float(np.asarray(true_value(problem)))) ** 2.0 for method, x in found.items()
+    }
     plain = squares["plain"]
     row: Row = {"group": group, "case": name, "budget": budget, "rmse": float(plain.mean() ** 0.5)}
     for method in ("pooled", "featured"):

@@ -18,8 +18,10 @@ import numpy as np
 
 import jaxocba as jo
 from experiments.common import FIGURES, ROOT
-from experiments.plain import algorithm_1
-from jaxocba import capturing, sampling, tables
+from jaxocba import tables
+from jaxocba.core import addresses
+from jaxocba.runs import capturing
+from tests.support.plain import algorithm_1
 
 EXTRA, INITIAL = 300_000, 100_000
 Timer = Callable[[], float]  # nanoseconds per allocated sample
@@ -75,8 +77,8 @@ def floor() -> Timer:
 
     @jax.jit
     def draw(problem: jo.Problem) -> jax.Array:
-        model, numbers = sampling.model(capturing.problem(problem)), jnp.arange(500)
-        streams = sampling.stream(sampling.root_words(jax.random.key(0)), 0, numbers)
+        model, numbers = capturing.model(problem).simulator, jnp.arange(500)
+        streams = addresses.stream(addresses.root_words(jax.random.key(0)), 0, numbers)
 
         def add(index: jax.Array, total: jax.Array) -> jax.Array:
             return total + model.draw(streams, problem.scenarios, numbers % 20, numbers + index)

@@ -8,11 +8,11 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import jaxocba as jo
-from experiments import awkward
 from experiments.common import FIGURES, intervals, replicated, report, run_sections
 from jaxocba import plots
-from jaxocba.request import initial_cost
+from jaxocba.runs.run import initial_cost
 from jaxocba.tables import Row
+from tests.support import awkward
 
 MEASURES = jo.VaR(0.9), jo.CVaR(0.9)
 CASES = {"benchmark": (jo.problems.benchmark, 400_000), "put": (jo.problems.put, 270_000)}

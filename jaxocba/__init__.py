@@ -1,25 +1,26 @@
 """Across many scenarios, how likely is it that the best decision's mean exceeds a threshold?"""
 
 from jaxocba import problems
-from jaxocba.devices import use_all_cores
+from jaxocba.core.addresses import sample_key
+from jaxocba.core.devices import use_all_cores
+from jaxocba.core.problem import Problem
+from jaxocba.core.sampler import sampled
+from jaxocba.core.statistics import Cells
+from jaxocba.core.status import SimulationError, Status
 from jaxocba.estimation import estimate
 from jaxocba.hosting.host import host
 from jaxocba.hosting.requests import Request
 from jaxocba.hosting.session import Session
-from jaxocba.measures import CVaR, VaR
+from jaxocba.measures.conditional import CVaR
+from jaxocba.measures.value_at_risk import VaR
 from jaxocba.policies.base import Context, Policy, SmoothPolicy
-from jaxocba.pooled import pooled_probability
-from jaxocba.problem import Problem
 from jaxocba.reading import read_table
-from jaxocba.replication import compare, replicate
-from jaxocba.result import Result
-from jaxocba.sampler import sampled
-from jaxocba.sampling import sample_key
-from jaxocba.smoothing import smoothed_probability
-from jaxocba.statistics import Cells
-from jaxocba.status import SimulationError, Status
-from jaxocba.study import Study
-from jaxocba.sweeps.grid import sweep
+from jaxocba.runs.pooled import pooled_probability
+from jaxocba.runs.result import Result
+from jaxocba.studies.replication import compare, replicate
+from jaxocba.studies.smoothing import smoothed_probability
+from jaxocba.studies.study import Study
+from jaxocba.studies.sweeps.grid import sweep
 
 __version__ = "0.1.0"
 

@@ -1,4 +1,4 @@
-"""`estimate`: one run."""
+"""`estimate`: one run, from whichever source of samples the problem has."""
 
 import dataclasses
 import os
@@ -9,24 +9,25 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxocba import request, wording
-from jaxocba.capturing import calls_out
-from jaxocba.compiling import compiled
-from jaxocba.conclusion import conclude
-from jaxocba.devices import Devices, chosen, fetch, spread
-from jaxocba.engines import driver
-from jaxocba.engines.driver import Order, Plan
+from jaxocba._xla.compiling import compiled
+from jaxocba._xla.tracing import is_traced
+from jaxocba.core import checks
+from jaxocba.core.devices import Devices, chosen, fetch, fits, spread
+from jaxocba.core.problem import Problem
+from jaxocba.core.shards import Shards
+from jaxocba.engines import planning
+from jaxocba.engines.engine import Engine
 from jaxocba.engines.planning import Work, ceil_div
-from jaxocba.engines.shards import Shards
-from jaxocba.hosting.host import Host
-from jaxocba.hosting.runner import complete
+from jaxocba.hosting.calling.runner import complete
 from jaxocba.hosting.session import Session
-from jaxocba.measures import Measure
+from jaxocba.measures.base import Measure
 from jaxocba.policies import Policy, PolicyLike
-from jaxocba.problem import Problem, is_traced
-from jaxocba.request import USUAL_RECORD, Record
-from jaxocba.result import Result, drawn_only
-from jaxocba.sampler import Sampled
+from jaxocba.runs import capturing, loop, native
+from jaxocba.runs.cautions import cautioned
+from jaxocba.runs.native import Model
+from jaxocba.runs.result import Result, drawn_only
+from jaxocba.runs.run import Run, prepare
+from jaxocba.runs.schedule import Record
 
 _SCENARIOS_PER_DEVICE = 2048  # with fewer, another device costs more than it saves
 
@@ -86,67 +87,64 @@ def estimate(
     >>> float(result.probability), int(result.counts.sum())
     (0.25, 1000)
     """
-    if isinstance(problem, Problem) and isinstance(problem.simulate, Host):
+    asked: dict[str, Any] = {"key": key, "budget": budget, "initial": initial, "record": record}
+    asked.update(tolerance=tolerance, confidence=confidence, measure=measure, variance=variance)
+    if isinstance(problem, Problem) and problem.on_host:
         if engine not in ("auto", "sequential") or devices is not None:
             raise ValueError(
                 "a host simulator has no choice of engine or devices: see host(workers=...)"
             )
-        with Session(
-            problem,
-            key=key,
-            budget=budget,
-            tolerance=tolerance,
-            confidence=confidence,
-            measure=measure,
-            policy=policy,
-            initial=initial,
-            variance=variance,
-            record=record,
-            replication=replication,
-            directory=directory,
-        ) as session:
+        asked.update(policy=policy, replication=replication, directory=directory)
+        with Session(problem, **asked) as session:
             complete(session, problem.simulate, int(budget) if progress else None)
             return session.result()
     if directory is not None:
         raise ValueError("a run directory is for host simulators; a JAX run repeats from its key")
-    goal = request.goal(measure, confidence, tolerance)
-    order = request.prepare(problem, key, budget, initial, variance, goal, record, USUAL_RECORD)
-    rule = request.policy(order, policy)
+    run = prepare(problem, **asked)
+    rule = capturing.policy(policy, run.question, problem.shape[1])
     if not is_traced(replication):
-        replication = request.whole_number("replication", replication, 0)
-    order = request.captured(order)
-    inputs = order, rule, jnp.uint32(replication)
-    (n, k), traced = order.problem.shape, is_traced(inputs)
-    drawing = isinstance(problem.scenarios, Sampled)
-    if devices is not None:
-        team = chosen(devices)[:n]
-        if len(team) > 1 and (drawing or engine == "sequential"):
-            which = "a run on sampled scenarios" if drawing else "the sequential engine"
-            raise ValueError(f"{which} cannot share one run between devices")
-    else:
-        large = n >= _SCENARIOS_PER_DEVICE * jax.device_count() > _SCENARIOS_PER_DEVICE
-        costly = calls_out(order.problem.simulate)
-        shared = large and not (traced or drawing or costly or engine == "sequential")
-        team = tuple(jax.devices()) if shared else ()
-    count, device = len(team) or 1, (team or jax.local_devices())[0]
-    work = Work(ceil_div(n, count), k, ceil_div(request.stage_size(order), count), 1, drawing)
-    request.fits(2 * n * len(order.marks), device)
-    plan, _ = request.plan(
-        order, "level" if count > 1 and engine == "auto" else engine, work, device
-    )
-    plan = dataclasses.replace(plan, shards=Shards(count))
-    result = _estimate(plan, team or None, *(fetch(inputs) if team and not traced else inputs))
+        replication = checks.whole_number("replication", replication, 0)
+    inputs = run, capturing.model(problem), rule, jnp.uint32(replication)
+    picked, team = _engine(engine, devices, run, inputs[1], is_traced(inputs))
+    inputs = fetch(inputs) if team and not is_traced(inputs) else inputs
+    state, invalid, values = _allocate(picked, team, *inputs)
+    result = dataclasses.replace(loop.conclude(inputs[0], state, invalid), scenarios=values)
     if is_traced(result):
         return result
     result.raise_for_status()
-    return wording.cautioned(drawn_only(result) if drawing else result)
+    return cautioned(drawn_only(result))
+
+
+def _engine(
+    name: str, devices: Sequence[Any] | None, run: Run, model: Model, traced: bool
+) -> tuple[Engine, Devices | None]:
+    """The engine, and the devices that share the scenarios."""
+    scenarios, k, costly = run.question.scenarios, model.simulator.width, capturing.calls_out(model)
+    n, alone = scenarios.size, scenarios.grows or name == "sequential"
+    if devices is not None:
+        team = chosen(devices)[:n]
+        if len(team) > 1 and alone:
+            which = (
+                "the sequential engine" if name == "sequential" else "a run on sampled scenarios"
+            )
+            raise ValueError(f"{which} cannot share one run between devices")
+    else:
+        large = n >= _SCENARIOS_PER_DEVICE * jax.device_count() > _SCENARIOS_PER_DEVICE
+        team = tuple(jax.devices()) if large and not (traced or alone or costly) else ()
+    count, device = len(team) or 1, (team or jax.local_devices())[0]
+    work = Work(ceil_div(n, count), k, ceil_div(run.stage_size(k), count), 1, scenarios.grows)
+    fits(2 * n * len(run.marks), device)
+    engine, _ = planning.choose(
+        "level" if count > 1 and name == "auto" else name, work, device, costly
+    )
+    return dataclasses.replace(engine, shards=Shards(count)), team or None
 
 
 @compiled(static=2)
-def _estimate(
-    plan: Plan, team: Devices | None, order: Order, policy: Policy, replication: Array
-) -> Result:
-    def run(order: Order, policy: Policy, replication: Array) -> Result:
-        return conclude(order, plan, driver.begin(order, plan, replication), policy)[0]
+def _allocate(engine: Engine, team: Devices | None, *inputs: Any) -> tuple[loop.State, Array, Any]:
+    def local(run: Run, model: Model, policy: Policy, number: Array) -> Any:
+        begun = native.begin(engine, run, model, number)
+        drawn = begun.values if run.question.scenarios.grows else None
+        return *native.finish(engine, run, model, policy, begun), drawn
 
-    return spread(run, team, split=False)(order, policy, replication)
+    return spread(local, team, split=False)(*inputs)

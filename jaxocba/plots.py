@@ -9,10 +9,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, LogLocator
 
+from jaxocba.core.problem import Problem
 from jaxocba.policies import REGISTRY
-from jaxocba.problem import Problem
-from jaxocba.result import Result, leading
-from jaxocba.study import Study
+from jaxocba.runs.result import Result, leading
+from jaxocba.studies.study import Study
 
 __all__ = ["allocation", "comparison", "heat_map", "lines", "path", "scenarios"]
 
@@ -30,7 +30,7 @@ _LABELS = {
 
 def path(result: Result) -> Figure:
     """The estimate along the budget, and the final interval."""
-    name = "probability" if result.measure is None else type(result.measure).__name__
+    name = result._question.measure.name
     figure, axes = _single("samples, initial stage included", f"estimated {name}")
     axes.plot(result.budgets, result.path, color=_BELOW, marker="o", markersize=3, label="estimate")
     label = f"{100 * float(result.confidence):.6g}% interval"

@@ -16,8 +16,9 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from jaxocba import plots, wording
-from jaxocba.problem import Problem, PyTree
-from jaxocba.result import Result, leading
+from jaxocba.core.precision import exact
+from jaxocba.core.problem import Problem, PyTree
+from jaxocba.runs.result import Result, leading
 
 __all__ = ["data_frame", "table", "write_csv", "write_html"]
 
@@ -150,7 +151,7 @@ def _shown(value: float) -> str:
     """In full, but without the digits that a float32 gains as a Python float."""
     with np.errstate(over="ignore"):
         single = isinstance(value, float) and float(np.float32(value)) == value and value % 1
-    return wording.exact(np.float32(value) if single else value)
+    return exact(np.float32(value) if single else value)
 
 
 def _image(name: str, figure: Figure) -> str:

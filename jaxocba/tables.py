@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxocba.study import Study
+from jaxocba.studies.study import Study
 
 Row = dict[str, Any]
 MEASURES = ("bias", "mae", "rmse", "misclassified")

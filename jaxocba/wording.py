@@ -1,26 +1,17 @@
 """A result in words, for the command and the report."""
 
-import warnings
-from typing import Any
-
 import numpy as np
 
-from jaxocba.precision import REMEDY
-from jaxocba.result import Result
+from jaxocba.core.precision import exact
+from jaxocba.runs.cautions import cautions
+from jaxocba.runs.result import Result
 
 _WIDE, _NARROW = 0.1, 0.01
 
 
-def exact(value: Any) -> str:
-    """The shortest text that gives a number back, in its own precision."""
-    return str(np.asarray(value)[()]).removesuffix(".0")
-
-
 def subject(result: Result) -> str:
     """What `result.value` estimates."""
-    if (measure := result.measure) is None:
-        return f"P(best mean > {exact(result.threshold)})"
-    return f"{type(measure).__name__} at {100 * float(exact(measure.level)):.12g}% of the best mean"
+    return result._question.measure.words()
 
 
 def number(result: Result, value: float) -> str:
@@ -53,55 +44,6 @@ def scenarios(result: Result) -> str:
         f"{exceeds.sum():,} of {len(exceeds):,} {kind} exceed {line}. "
         f"Settled: {np.sum(settled & exceeds):,} that do and {np.sum(settled & ~exceeds):,} that "
         f"do not. Open: {np.sum(~settled):,}."
-    )
-
-
-def cautions(result: Result) -> list[str]:
-    """What is wrong with a run's outputs."""
-    return [text for text in (_never_varied(result), _too_fine(result)) if text]
-
-
-def cautioned(result: Result) -> Result:
-    """`result`, after a warning for each of its `cautions`."""
-    for text in cautions(result):
-        warnings.warn(text, OutputWarning, stacklevel=3)
-    return result
-
-
-class OutputWarning(UserWarning):
-    """One of `cautions`."""
-
-
-def _never_varied(result: Result) -> str | None:
-    means, unknown = np.asarray(result.means), np.isinf(np.asarray(result.standard_errors))
-    if result.measure is None:  # one decision that wins by its own samples is enough
-        threshold = np.asarray(result.threshold)
-        wins = means > threshold if result._evidence.best == "max" else means <= threshold
-        unknown &= ~(wins & ~unknown).any(axis=1, keepdims=True)
-    if not unknown.any():
-        return None
-    (i, j), count, cells = np.argwhere(unknown)[0], unknown.sum(), np.count_nonzero(result.counts)
-    where = "any cell" if count == cells else f"{count:,} of {cells:,} cells"
-    rounding = f", or noise too small for float32 ({REMEDY})" * (means.dtype == np.float32)
-    return (
-        f"The outputs never vary in {where}, such as scenario {i}, decision {j}, so those settle "
-        "nothing. The likely cause is a fixed seed inside the model, which must take all its "
-        "randomness from the generator, seed or key that it is given. It may also be a rare event "
-        f"that has not occurred yet{rounding}. If such outputs are exact, declare that with "
-        "Problem(deterministic=True) or --deterministic."
-    )
-
-
-def _too_fine(result: Result) -> str | None:
-    threshold, errors = np.asarray(result.threshold), np.asarray(result.standard_errors)
-    step = np.spacing(np.abs(threshold))
-    near = np.abs(np.asarray(result.means) - threshold) <= 2 * step
-    if not (near & (errors < step) & ((errors > 0) | (step > 1))).any():
-        return None
-    wider = f", or {REMEDY}" * (threshold.dtype == np.float32)
-    return (
-        f"Near the threshold, {threshold.dtype} has steps of {step:.2g}, which is too coarse for "
-        f"some verdicts: subtract a constant from the outputs{wider}."
     )
 
 

@@ -15,9 +15,9 @@ import jaxocba as jo
 from examples import call_centre
 from examples.external import ask_tell
 from examples.hospital import model
-from tests.families import KEY
+from tests.support.families import KEY
 
-ROOT = Path(__file__).parent.parent
+ROOT = Path(__file__).parents[1]
 HOSPITAL = ROOT / "examples" / "hospital"
 
 

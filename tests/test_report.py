@@ -8,7 +8,7 @@ import pytest
 
 import jaxocba as jo
 from jaxocba import plots, report
-from tests.families import KEY
+from tests.support.families import KEY
 
 NAMES = ["<script>alert(1)</script>", "=SUM(A1)", 'Zürich, "$x$"']
 

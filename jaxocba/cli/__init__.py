@@ -11,7 +11,7 @@ import jax
 
 import jaxocba
 from jaxocba.cli import compare, estimate, sweep
-from jaxocba.status import SimulationError
+from jaxocba.core.status import SimulationError
 
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 _BAD_PATH = FileNotFoundError, FileExistsError, IsADirectoryError, NotADirectoryError

@@ -9,7 +9,7 @@ import jax
 from jaxocba import tables
 from jaxocba.cli import options
 from jaxocba.policies import PAPER
-from jaxocba.replication import compare
+from jaxocba.studies.replication import compare
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

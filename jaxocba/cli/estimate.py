@@ -10,16 +10,18 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxocba import wording
+from jaxocba import measures, wording
 from jaxocba.cli import model, options
-from jaxocba.devices import fetch
+from jaxocba.core.devices import fetch
+from jaxocba.core.precision import exact
+from jaxocba.core.problem import Problem
 from jaxocba.estimation import estimate
 from jaxocba.measures import CVaR, VaR
-from jaxocba.policies import FOR_MEASURES, REGISTRY, policy_name
-from jaxocba.pooled import pooled_probability
-from jaxocba.problem import Problem
-from jaxocba.result import Result
-from jaxocba.verdicts import true_value
+from jaxocba.policies import REGISTRY
+from jaxocba.runs.cautions import OutputWarning, cautions
+from jaxocba.runs.pooled import pooled_probability
+from jaxocba.runs.result import Result
+from jaxocba.runs.truth import true_value
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -34,7 +36,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     measure = parser.add_mutually_exclusive_group().add_argument
     measure("--var", type=float, metavar="LEVEL", help="estimate the value at risk, as at 0.9")
     measure("--cvar", type=float, metavar="LEVEL", help="estimate the mean beyond that")
-    defaults = ", ".join(f"{name} for {kind.__name__}" for kind, name in FOR_MEASURES.items())
+    defaults = ", ".join(f"{kind.policy_name} for {kind.name}" for kind in measures.REGISTRY)
     add("--policy", help=f"{', '.join(REGISTRY)} (default: ocba-2s; {defaults})")
     add(
         "--out",
@@ -49,7 +51,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> str:
     options.start(args)
     if not args.json:  # the answer has them
-        warnings.simplefilter("ignore", wording.OutputWarning)
+        warnings.simplefilter("ignore", OutputWarning)
     measure = VaR(args.var) if args.var is not None else None
     settings: dict[str, Any] = options.settings(args) | {
         "policy": args.policy,
@@ -79,9 +81,7 @@ def run(args: argparse.Namespace) -> str:
     if result.measure is None:
         with ThreadPoolExecutor(1) as aside:  # so that the two compile side by side
             interval = aside.submit(lambda: result.interval)
-            pooled = float(
-                wording.exact(pooled_probability(result, model.features(args, problem, result)))
-            )
+            pooled = float(exact(pooled_probability(result, model.features(args, problem, result))))
             interval.result()
     if args.out is not None and jax.process_index() == 0:
         from jaxocba import report  # Matplotlib is slow to import
@@ -97,15 +97,16 @@ def _summary(
     args: argparse.Namespace, problem: Problem, result: Result, pooled: float | None
 ) -> str:
     def short(x: Any) -> float | None:
-        return None if x is None else float(wording.exact(x))
+        return None if x is None else float(exact(x))
 
     measure, samples = result.measure, int(np.sum(result.counts))
-    truth = None if problem.truth is None else float(wording.exact(true_value(problem, measure)))
-    policy, warning = policy_name(args.policy, measure), wording.warning(result)
+    truth = short(true_value(problem, measure))
+    asked = measures.choose(measure, problem)
+    policy, warning = args.policy or asked.policy_name, wording.warning(result)
     kept, small = problem.on_host and args.out is not None, wording.shortfall(result)
     data = {
-        "measure": "probability" if measure is None else type(measure).__name__,
-        "level": None if measure is None else short(measure.level),
+        "measure": asked.name,
+        "level": short(asked.level),
         "value": short(result.value),
         "interval": list(map(short, result.interval)),
         "confidence": args.confidence,
@@ -129,7 +130,7 @@ def _summary(
         f"{wording.subject(result)} = {wording.number(result, float(result.value))}"
         + ("" if truth is None else f"   (truth {wording.number(result, truth)})"),
         wording.interval(result),
-        *wording.cautions(result),
+        *cautions(result),
         small and f"{small} Run again with a larger --budget{': it goes on from here' * kept}.",
         None if pooled is None else wording.pooled(result, pooled),
         wording.scenarios(result),

@@ -8,10 +8,10 @@ from typing import Any
 
 from jaxocba.cli import cluster, table_files
 from jaxocba.cli.named import Named
+from jaxocba.core.problem import Problem
+from jaxocba.core.sampler import sampled
 from jaxocba.hosting.host import host
-from jaxocba.problem import Problem
-from jaxocba.result import Result
-from jaxocba.sampler import sampled
+from jaxocba.runs.result import Result
 
 OPTIONS = (
     *("scenarios", "sampler", "decisions", "best", "weights", "features", "deterministic"),

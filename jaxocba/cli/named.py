@@ -10,8 +10,8 @@ import zlib
 from pathlib import Path
 from typing import Any
 
-from jaxocba.hosting import sources
-from jaxocba.hosting.calls import Commanded
+from jaxocba.hosting.calling import sources
+from jaxocba.hosting.calling.calls import Commanded
 
 _FINDER = sources.Finder({})
 

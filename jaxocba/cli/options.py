@@ -10,11 +10,12 @@ from typing import Any, NamedTuple
 import jax
 
 from jaxocba import problems
-from jaxocba.devices import use_all_cores
+from jaxocba.core.checks import one_of
+from jaxocba.core.devices import use_all_cores
+from jaxocba.core.problem import Problem
+from jaxocba.core.statistics import VARIANCE_RULES
 from jaxocba.engines.planning import ENGINES
-from jaxocba.problem import Problem
-from jaxocba.request import initial_cost, one_of
-from jaxocba.statistics import VARIANCE_RULES
+from jaxocba.runs.run import initial_cost
 
 
 class BuiltIn(NamedTuple):

@@ -11,8 +11,9 @@ import jax
 from jaxocba import tables
 from jaxocba.cli import options
 from jaxocba.cli.named import Named
-from jaxocba.request import initial_cost, one_of
-from jaxocba.sweeps.grid import sweep
+from jaxocba.core.checks import one_of
+from jaxocba.runs.run import initial_cost
+from jaxocba.studies.sweeps.grid import sweep
 
 _MOST_STEPS = 10**6
 

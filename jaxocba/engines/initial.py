@@ -4,17 +4,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxocba import pilot
-from jaxocba.arrays import batch_max, fence
-from jaxocba.engines.table import transpose
-from jaxocba.pilot import Pilot
-from jaxocba.problem import PyTree
-from jaxocba.sampling import Model
-from jaxocba.threefry import Words
+from jaxocba._xla.batching import batch_max
+from jaxocba._xla.fusion import fence
+from jaxocba._xla.threefry import Words
+from jaxocba.core import pilot
+from jaxocba.core.pilot import Pilot
+from jaxocba.core.problem import PyTree
+from jaxocba.engines.stage import Source, transpose
 
 
 def initial_stage(
-    model: Model, size: Array, scenarios: PyTree, streams: Words, feasible: Array | None
+    source: Source, size: Array, scenarios: PyTree, streams: Words, feasible: Array | None
 ) -> Pilot:
     """[n, k] the first `size` samples. Infeasible cells stay empty."""
     n = len(streams[0])
@@ -25,12 +25,12 @@ def initial_stage(
             pick = jnp.where(feasible[:, decision], pick, lax.argmax(feasible, 1, jnp.int32))
 
         def add(index: Array, so_far: Pilot) -> Pilot:
-            new = pilot.add(so_far, model.draw(streams, scenarios, pick, so_far.moments.size))
+            new = pilot.add(so_far, source.draw(streams, scenarios, pick, so_far.moments.size))
             return fence(jax.tree.map(lambda a, b: jnp.where(index < size, a, b), new, so_far))
 
         return lax.fori_loop(jnp.int32(0), batch_max(size), add, pilot.empty((n,)))
 
-    summary = transpose(lax.map(column, jnp.arange(model.width, dtype=jnp.int32)))
+    summary = transpose(lax.map(column, jnp.arange(source.width, dtype=jnp.int32)))
     if feasible is None:
         return summary
     return jax.tree.map(lambda x: jnp.where(feasible, x, jnp.zeros_like(x)), summary)

@@ -6,11 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxocba.arrays import batch_max, fence, put, take
+from jaxocba._xla.batching import batch_max
+from jaxocba._xla.fusion import fence
+from jaxocba.core.arrays import put, take
+from jaxocba.core.shards import Shards
 from jaxocba.engines import log
-from jaxocba.engines.shards import Shards
+from jaxocba.engines.stage import Rows, Stage, lowest_rank
 from jaxocba.engines.step import Advance, advance
-from jaxocba.engines.table import Rows, Task, lowest_rank
 
 
 class Layout(NamedTuple):
@@ -34,7 +36,13 @@ class Ahead(NamedTuple):
 
 
 def run_ahead(
-    task: Task, rows: Rows, level: Array, need: Array, stride: Array, layout: Layout, shards: Shards
+    stage: Stage,
+    rows: Rows,
+    level: Array,
+    need: Array,
+    stride: Array,
+    layout: Layout,
+    shards: Shards,
 ) -> Ahead:
     """Fill the log until `need` of its samples are certain, or it is full."""
     n, k, _ = rows.cells.shape
@@ -50,7 +58,7 @@ def run_ahead(
         more = jnp.where(ahead.rounds == 0, more, jnp.minimum(more, ahead.rounds // 64 + 1))
         more = jnp.minimum(more, layout.rounds - ahead.rounds)
         ahead = lax.fori_loop(
-            jnp.int32(0), more, lambda _, now: _round(task, now, stride, layout), ahead
+            jnp.int32(0), more, lambda _, now: _round(stage, now, stride, layout), ahead
         )
         whole = ahead.log.last >= certain_from(ahead.level, ahead.log.owner, shards)
         whole &= jnp.arange(len(whole), dtype=jnp.int32) < ahead.rounds * layout.lanes
@@ -69,11 +77,11 @@ def certain_from(level: Array, places: Array, shards: Shards) -> Array:
     return frontier + (shards.number(places) > leader).astype(frontier.dtype)
 
 
-def _round(task: Task, ahead: Ahead, stride: Array, layout: Layout) -> Ahead:
+def _round(stage: Stage, ahead: Ahead, stride: Array, layout: Layout) -> Ahead:
     """Advance one scenario in each lane by a block."""
     chosen = _deal(ahead.level, ahead.rounds, layout.lanes)
     before, level, serial = take(ahead[:3], chosen)
-    lanes = task.only(chosen)
+    lanes = stage.only(chosen)
 
     def go(so_far: Advance) -> Advance:
         more = advance(lanes, so_far.rows, layout.steps)

@@ -13,13 +13,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 
-from jaxocba.arrays import batch_max, integer, saturating_add, take
+from jaxocba._xla.batching import batch_max
+from jaxocba.core.arrays import integer, saturating_add, take
+from jaxocba.core.shards import Shards
+from jaxocba.core.statistics import Moments
 from jaxocba.engines import log
 from jaxocba.engines.lanes import Ahead, Layout, certain_from, run_ahead
-from jaxocba.engines.shards import Shards
+from jaxocba.engines.stage import Drawn, Stage, any_above, assess, broken, lowest_rank, unpack
 from jaxocba.engines.step import advance
-from jaxocba.engines.table import Allocation, Task, any_above, assess, broken, lowest_rank, unpack
-from jaxocba.statistics import Moments
 
 _FAR = 2**31 - 1
 
@@ -34,11 +35,11 @@ class _Run(NamedTuple):
 
 
 def allocate(
-    task: Task, moments: Moments, marks: Array, layout: Layout, shards: Shards, n: int
-) -> Allocation:
+    stage: Stage, moments: Moments, marks: Array, layout: Layout, shards: Shards, n: int
+) -> Drawn:
     """Draw `marks[-1]` more samples, and note the verdicts on reaching each of `marks`.
 
-    `task` and `moments` hold this device's share of the `n` scenarios.
+    `stage` and `moments` hold this device's share of the `n` scenarios.
     """
     places = jnp.arange(len(moments.size), dtype=jnp.int32)
     settle = functools.partial(_settle, layout.lanes, shards)
@@ -49,7 +50,7 @@ def allocate(
         return jnp.where(failed, 0, marks[-1] - run.used)
 
     def window(run: _Run) -> _Run:
-        rows = assess(task, run.moments, verdicts=len(marks) > 1)
+        rows = assess(stage, run.moments, verdicts=len(marks) > 1)
         level = jnp.minimum(run.level, rows.rank)
         need, due = wanted(run), marks - run.used
         gap = jnp.minimum(need, jnp.where(due > 0, due, _FAR).min())
@@ -59,25 +60,25 @@ def allocate(
         need = jnp.where(stride > 1, jnp.maximum(gap // stride - slack, 0), need)
         due = jnp.where(stride > 1, jnp.where(due > 0, _FAR, -1), due)
 
-        ahead = run_ahead(task, rows, level, need, stride, layout, shards)
-        before = any_above(task, run.moments)
+        ahead = run_ahead(stage, rows, level, need, stride, layout, shards)
+        before = any_above(stage, run.moments)
         counts, row, level, above = settle(ahead, level, need, due, stride, run.above, before)
         kept = shards.sum(counts) * stride
         drawn = ahead.rounds * layout.lanes * layout.steps * stride * shards.devices
         replayed = len(places) * shards.devices * (layout.steps - 1)
         discarded = saturating_add(run.discarded, drawn + replayed - kept)
         stalled = (kept == 0) & (gap == batch_max(gap))
-        moments = _rewind(task, ahead, counts, row)
+        moments = _rewind(stage, ahead, counts, row)
         return _Run(moments, level, above, run.used + kept, discarded, stalled)
 
     level = jnp.where(shards.number(places) < n, -lowest_rank(), lowest_rank() - 1).astype(
         integer()
     )
-    above = jnp.tile(any_above(task, moments), (len(marks), 1))
+    above = jnp.tile(any_above(stage, moments), (len(marks), 1))
     start = _Run(moments, level, above, jnp.int32(0), jnp.int32(0), jnp.array(False))
     run = lax.while_loop(lambda run: batch_max(wanted(run) > 0), window, start)
-    above = run.above.at[-1].set(any_above(task, run.moments))
-    return Allocation(run.moments, above, run.discarded)
+    above = run.above.at[-1].set(any_above(stage, run.moments))
+    return Drawn(run.moments, above, run.discarded)
 
 
 def _stride(gap: Array, stalled: Array, layout: Layout, shards: Shards) -> Array:
@@ -141,10 +142,10 @@ def _settle(
     return counts, found.row(counts // steps), latest(ahead.log.levels, counts, level), above
 
 
-def _rewind(task: Task, ahead: Ahead, counts: Array, row: Array) -> Moments:
+def _rewind(stage: Stage, ahead: Ahead, counts: Array, row: Array) -> Moments:
     """The moments after `counts` of each scenario's logged samples: restore a block, and replay."""
     steps = ahead.log.levels.shape[1]
     block, rest = jnp.divmod(counts, steps)
     undone = (block < ahead.blocks)[:, None, None]
     moments = unpack(jnp.where(undone, take(ahead.log.cells, row), ahead.rows.cells))
-    return unpack(advance(task, assess(task, moments), steps - 1, rest).rows.cells)
+    return unpack(advance(stage, assess(stage, moments), steps - 1, rest).rows.cells)

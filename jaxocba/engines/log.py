@@ -10,8 +10,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxocba.arrays import batch_max, fence, integer, put, take
-from jaxocba.engines.shards import Shards
+from jaxocba._xla.batching import batch_max
+from jaxocba._xla.fusion import fence
+from jaxocba.core.arrays import integer, put, take
+from jaxocba.core.shards import Shards
 
 
 class Log(NamedTuple):

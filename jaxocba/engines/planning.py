@@ -1,8 +1,11 @@
 """Choose an engine and the sizes of its buffers. None of this changes a result."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from jaxocba.arrays import real
+from jaxocba.core.arrays import real
+from jaxocba.core.checks import one_of
+from jaxocba.core.devices import capacity, fits
+from jaxocba.engines.engine import Engine
 from jaxocba.engines.lanes import Layout
 
 ENGINES = ("auto", "level", "sequential")
@@ -68,7 +71,7 @@ def layout(work: Work, device: Hardware) -> Layout:
 
 
 def tiers(work: Work, device: Hardware) -> tuple[tuple[int, Layout], ...]:
-    """The level engine's cost grows with its table, even where that is empty. See `Plan.tiers`."""
+    """The level engine's cost grows with its table, even where it is empty. See `Engine.tiers`."""
     sizes = [work.scenarios // _TIER**i for i in (2, 1) if work.growing]
     return tuple(
         (n, layout(work._replace(scenarios=n), device)) for n in sizes if n >= _SMALLEST_TIER
@@ -87,6 +90,16 @@ def batch(work: Work, buffers: Layout | None, device: Hardware) -> int:
     """How many runs go under one `vmap`."""
     fast = device.sequential_runs if buffers is None else device.lanes // buffers.lanes
     return max(1, min(fast, device.memory // footprint(work, buffers), work.runs))
+
+
+def choose(name: str, work: Work, device: Any, costly: bool) -> tuple[Engine, Hardware]:
+    """The engine of this name, to do `work` on `device`. No `costly` sample is spare."""
+    one_of("engine", name, ENGINES)
+    kind = hardware(device.platform, capacity(device))
+    level = name == "level" or (name == "auto" and not costly and prefers_level(work, kind))
+    buffers = layout(work, kind) if level else None
+    fits(footprint(work, buffers), device)
+    return Engine(buffers, tiers=tiers(work, kind) if level else ()), kind
 
 
 def ceil_div(a: int, b: int) -> int:

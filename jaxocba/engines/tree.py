@@ -5,8 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxocba.arrays import fence, put, take
-from jaxocba.engines.table import Rows, lowest_rank
+from jaxocba._xla.fusion import fence
+from jaxocba.core.arrays import put, take
+from jaxocba.engines.stage import Rows, lowest_rank
 
 _FAN = 8  # children per node
 

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxocba.status import SimulationError, Status
+from jaxocba.core.status import SimulationError, Status
 
 
-class Drawn:
+class Sampler:
     """Each is drawn once, and in order, so that a sampler with a state of its own repeats too."""
 
     def __init__(

@@ -5,16 +5,17 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
-from jaxocba.hosting import fingerprint
-from jaxocba.hosting.calls import Commanded
-from jaxocba.hosting.drawing import Drawn
-from jaxocba.hosting.identity import bound_arguments, digest
-from jaxocba.hosting.journal import Journal
+from jaxocba.core.addresses import Address
+from jaxocba.core.problem import Problem
+from jaxocba.hosting.calling.calls import Commanded
+from jaxocba.hosting.calling.runner import complete
+from jaxocba.hosting.drawing import Sampler
 from jaxocba.hosting.replay import Replay
-from jaxocba.hosting.requests import Address, Request
-from jaxocba.hosting.runner import complete
-from jaxocba.problem import Problem
-from jaxocba.sampler import Sampled
+from jaxocba.hosting.requests import Request
+from jaxocba.scenarios import kind_of
+from jaxocba.storage import fingerprint
+from jaxocba.storage.identity import bound_arguments, digest
+from jaxocba.storage.journal import Journal
 
 _STATES, _DRAWN = "fingerprints.json", "drawn.log"
 _MOST_STATES = 16
@@ -41,7 +42,9 @@ class History:
                 {} if "model arguments" in unverified else {"model arguments": now}
             )
 
-    def check(self, request: Callable[[Address], Request], most: int, drawn: Drawn | None) -> None:
+    def check(
+        self, request: Callable[[Address], Request], most: int, drawn: Sampler | None
+    ) -> None:
         """Refuse to go on if the stored samples, of up to `most` scenarios, are another model's."""
         samples = {address: x for address, x in self._samples.items() if address[0] < most}
         state, place = self._state(), self._directory.name
@@ -115,13 +118,12 @@ class History:
 
     def _state(self) -> dict[str, Any]:
         problem, function = self._problem, self._host.function
-        listed = not isinstance(problem.scenarios, Sampled)
         return {
             "model": fingerprint.fingerprint(
                 function.loaded() if isinstance(function, Commanded) else function
             ),
             "arguments": bound_arguments(function),
-            "scenarios": fingerprint.rows(problem.scenarios) if listed else None,
+            "scenarios": fingerprint.rows(None if kind_of(problem).grows else problem.scenarios),
             "decisions": fingerprint.rows(problem.decisions),
         }
 

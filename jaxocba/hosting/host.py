@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from jaxocba.request import whole_number
+from jaxocba.core.checks import whole_number
 
 Function = Callable[[np.random.Generator, Any, Any], float]
 

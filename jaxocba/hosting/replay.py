@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxocba.hosting.requests import Address, Request, number
-from jaxocba.status import Status
+from jaxocba.core.addresses import Address
+from jaxocba.core.status import Status
+from jaxocba.hosting.requests import Request, number
 
 _ROUNDS = 1, 3, 1  # five calls at most, of which the last may have to repeat one that differed
 _SKIP = "host(replay=False) or --no-replay"

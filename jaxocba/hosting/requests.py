@@ -5,9 +5,8 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from jaxocba.status import SimulationError, Status
-
-Address = tuple[int, int, int]  # scenario, decision, index
+from jaxocba.core.addresses import Address
+from jaxocba.core.status import SimulationError, Status
 
 _NO_NUMBERS = str, bytes, complex, np.complexfloating, np.timedelta64, np.datetime64
 

@@ -10,21 +10,25 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxocba import request, wording
-from jaxocba.hosting.allocator import Allocator
-from jaxocba.hosting.drawing import Drawn
+from jaxocba._xla.tracing import is_traced
+from jaxocba.core import checks
+from jaxocba.core.addresses import Address
+from jaxocba.core.devices import fits
+from jaxocba.core.problem import Problem, row_reader
+from jaxocba.core.status import Status
+from jaxocba.hosting.allocator import Allocator, host_policy
+from jaxocba.hosting.drawing import Sampler
 from jaxocba.hosting.history import History
 from jaxocba.hosting.host import Host
-from jaxocba.hosting.identity import identity
-from jaxocba.hosting.journal import Journal
-from jaxocba.hosting.requests import Address, Request, number
-from jaxocba.measures import Measure
+from jaxocba.hosting.requests import Request, number
+from jaxocba.measures.base import Measure
 from jaxocba.policies import PolicyLike
-from jaxocba.problem import Problem, is_traced, row_reader
-from jaxocba.request import USUAL_RECORD, Record
-from jaxocba.result import Result, drawn_only
-from jaxocba.sampler import Sampled
-from jaxocba.status import Status
+from jaxocba.runs.cautions import cautioned
+from jaxocba.runs.result import Result, drawn_only
+from jaxocba.runs.run import prepare
+from jaxocba.runs.schedule import Record
+from jaxocba.storage.identity import identity
+from jaxocba.storage.journal import Journal
 
 _BYTES_PER_SAMPLE = 400  # of the initial stage, which is held as Python objects
 
@@ -64,18 +68,25 @@ class Session:
         replication: int = 0,
         directory: str | os.PathLike[str] | None = None,
     ) -> None:
-        goal = request.goal(measure, confidence, tolerance)
-        order = request.prepare(problem, key, budget, initial, variance, goal, record, USUAL_RECORD)
+        run = prepare(
+            problem,
+            key=key,
+            budget=budget,
+            initial=initial,
+            tolerance=tolerance,
+            confidence=confidence,
+            measure=measure,
+            variance=variance,
+            record=record,
+        )
         if not isinstance(problem.simulate, Host):
             raise TypeError("a Session needs a problem whose simulate is jaxocba.host(...)")
         if is_traced((problem, key)):
             raise TypeError("a host simulator cannot run under jit or vmap")
-        with jax.enable_x64():
-            rule = request.policy(order, policy)
-        replication = request.whole_number("replication", replication, 0)
-        request.fits(
-            _BYTES_PER_SAMPLE * request.initial_cost(order.problem, initial), jax.local_devices()[0]
-        )
+        scenarios, k = run.question.scenarios, problem.shape[1]
+        rule = host_policy(policy, run, k)
+        replication = checks.whole_number("replication", replication, 0)
+        fits(_BYTES_PER_SAMPLE * run.initial_cost(k), jax.local_devices()[0])
         batch, usual = problem.simulate.batch, problem.simulate.usual_batch
         self._journal: Journal | None = None
         self._history: History | None = None
@@ -84,19 +95,19 @@ class Session:
         self._decision, self._used, self._closed = row_reader(problem.decisions), 0, False
         try:
             if directory is not None:
-                run = identity(order, replication, policy, request.variance_rule(problem, variance))
-                journal = self._journal = Journal(Path(directory), run, batch, usual)
+                known = identity(problem, run, replication, policy, variance or scenarios.variance)
+                journal = self._journal = Journal(Path(directory), known, batch, usual)
                 self._history = History(journal, problem, journal.unverified)
                 batch, self._stored = journal.batch, journal.samples
-                order = order._replace(format_1=() if journal.format == 1 else None)
-            self._allocator = Allocator(order, rule, min(batch or usual, int(budget)), replication)
-            self._drawn = None
-            if isinstance(problem.scenarios, Sampled):
+                run = run._replace(format_1=() if journal.format == 1 else None)
+            self._allocator = Allocator(run, rule, k, min(batch or usual, int(budget)), replication)
+            self._sampler = None
+            if scenarios.grows:
                 note = self._history.note_scenario if self._history else None
-                self._drawn = Drawn(problem.scenarios.draw, self._allocator.scenario_seed, note)
-            self._scenario = self._drawn or row_reader(problem.scenarios)
+                self._sampler = Sampler(problem.scenarios.draw, self._allocator.scenario_seed, note)
+            self._scenario = self._sampler or row_reader(problem.scenarios)
             if self._history is not None:
-                self._history.check(self._request, order.problem.shape[0], self._drawn)
+                self._history.check(self._request, scenarios.size, self._sampler)
             self._open_batch()
             self._move_on()
         except BaseException:
@@ -141,11 +152,11 @@ class Session:
             raise ValueError(f"the run is not complete: {len(self._due):,} samples are due now")
         result = self._allocator.result()
         result.raise_for_status()
-        if self._drawn is not None:
-            result = drawn_only(result)
-            scenarios = np.fromiter(map(self._drawn, range(len(result.counts))), object)
+        result = drawn_only(result)
+        if self._sampler is not None:
+            scenarios = np.fromiter(map(self._sampler, range(len(result.counts))), object)
             result = dataclasses.replace(result, scenarios=scenarios)
-        return wording.cautioned(result)
+        return cautioned(result)
 
     def close(self) -> None:
         """Release the run directory."""

@@ -10,12 +10,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxocba import statistics
-from jaxocba.pilot import Pilot
-from jaxocba.statistics import Moments
+from jaxocba.core import statistics
+from jaxocba.core.pilot import Pilot
+from jaxocba.core.statistics import Moments
 
 # A witness vouches for this many of its own mean waits. More would let a fixed seed pass for a rare
-# event, and fewer would leave rare events open: see `experiments.constant`.
+# event, and fewer would leave rare events open: see `experiments.coverage`.
 _PATIENCE = 8
 _RARE = 10  # the wait from which a witness may speak for cells that rest on other values
 _PENALTY = 1000  # times the varying cells' extent: a constant that loses by this much is no draw

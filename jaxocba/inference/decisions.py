@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxocba._xla.threefry import fixed_key
 from jaxocba.inference.evidence import Normal
-from jaxocba.threefry import fixed_key
 
 _GRID = 48  # values tried for each variance
 _SWEEPS = 10

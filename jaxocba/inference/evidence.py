@@ -9,15 +9,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxocba import statistics
-from jaxocba.arrays import real
+from jaxocba.core import statistics
+from jaxocba.core.arrays import real
+from jaxocba.core.pilot import Pilot
+from jaxocba.core.sense import Sense
+from jaxocba.core.statistics import SHRINKAGE, Moments, Prior
 from jaxocba.inference import peers
 from jaxocba.inference.constancy import Constancy, judge
 from jaxocba.inference.peers import Later, Peers
-from jaxocba.pilot import Pilot
-from jaxocba.problem import Problem
-from jaxocba.sampler import Sampled
-from jaxocba.statistics import SHRINKAGE, Moments, Prior
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -45,7 +44,7 @@ def like_numpy(function: F) -> F:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Evidence:
-    """In the engines' sign, and in units of the pooled standard deviation. Arrays are [n, k]."""
+    """Oriented, and in units of the pooled standard deviation. Arrays are [n, k]."""
 
     size: Array
     margin: Array
@@ -57,8 +56,7 @@ class Evidence:
     unit: Array  # [] the pooled standard deviation
     blind: Array  # [] whether no cell shows a scale
     weights: Array | None  # [n]
-    best: str = dataclasses.field(metadata={"static": True})
-    sampled: bool = dataclasses.field(metadata={"static": True})  # whether the scenarios are
+    sense: Sense
 
     @property
     def present(self) -> Array:
@@ -78,7 +76,14 @@ class Evidence:
 
 @like_numpy
 def gather(
-    problem: Problem, first: Pilot, last: Moments, threshold: Array, *, alike: bool = False
+    first: Pilot,
+    last: Moments,
+    threshold: Array,
+    sense: Sense,
+    weights: Any,
+    deterministic: Any,
+    *,
+    alike: bool,
 ) -> Evidence:
     """From the initial stage and the moments now.
 
@@ -89,7 +94,7 @@ def gather(
     # Plain sums compile faster than those in a fixed order, and no tie depends on these.
     pooled = statistics.pooled_variance(last, threshold, jnp.sum)
     margin, sampled, unit = statistics.margin(last, threshold), last.size > 0, jnp.sqrt(pooled)
-    start, weights = first.moments, problem.weights
+    start = first.moments
     shift = jnp.where(start.size > 0, margin - statistics.margin(start, threshold), 0)
     rest, own = peers.later(start, last, shift), statistics.variance(last, Prior(0, 0))
     if alike:
@@ -101,13 +106,13 @@ def gather(
             peers.everyone(sampled),
         )
     else:
-        constancy = judge(first, last, margin, jnp.asarray(problem.deterministic))
+        constancy = judge(first, last, margin, jnp.asarray(deterministic))
         noisy = sampled & ~constancy.exact & ~constancy.unknown
         blind, (cautious, plain) = ~noisy.any(), peers.find(first, rest, own, noisy, pooled)
-    total, prior = cautious.total, cautious.prior(own, pooled)
+    prior = cautious.prior(own, pooled)
     variance = statistics.variance(last, Prior(SHRINKAGE, prior * pooled)) / pooled
     slope = jnp.nan_to_num(_slope(first, last, shift, cautious) / unit)
-    typical = total(variance * jnp.sqrt(variance)) / total(variance)
+    typical = jnp.divide(*cautious.totals(variance * jnp.sqrt(variance), variance))
     scale = (jnp.sqrt(variance) / typical) ** _persistence(start, rest, pooled, slope)
     if not alike:  # no number of samples resolves more than the floats that hold the threshold
         variance = jnp.maximum(variance, last.size * (jnp.spacing(threshold) / (2 * unit)) ** 2)
@@ -122,8 +127,7 @@ def gather(
         unit=unit,
         blind=blind,
         weights=None if weights is None else (weights / jnp.max(weights)).astype(real()),
-        best=problem.best,
-        sampled=isinstance(problem.scenarios, Sampled),
+        sense=sense,
     )
 
 
@@ -140,16 +144,16 @@ def standard_errors(evidence: Evidence, moments: Moments, rule: Prior) -> Array:
 
 def _slope(first: Pilot, last: Moments, shift: Array, cells: Peers) -> Array:
     """`statistics.pooled_slope` among each cell's peers."""
-    total, _, burst = cells
     size, noise = first.moments.size, first.moments.spread / first.moments.spread.max()
     lean = jnp.where(size > 2, first.lean * size / jnp.maximum(size - 2, 1), 0)
+    squares, travel = last.size * last.spread, last.size * jnp.abs(shift)
+    sizes = squares, squares * jnp.sign(shift), travel
+    bursts = (jnp.where(cells.burst, x, 0) for x in sizes)
+    second, third, every, *sums = cells.totals(noise, lean * noise, *sizes, *bursts)
     # Events so rare that the initial stage saw none: variance per unit of mean is their size.
-    jump = total(last.size * last.spread * jnp.sign(shift)) / total(last.size * jnp.abs(shift))
-    slope = jnp.where(total(noise) > 0, total(lean * noise) / total(noise), jump)
+    slope = jnp.where(second > 0, third / second, sums[0] / sums[1])
     # The same for large outputs that came only later, on top of noise.
-    squares = jnp.where(burst, last.size * last.spread, 0)
-    jump = total(squares * jnp.sign(shift)) / total(jnp.where(burst, last.size * jnp.abs(shift), 0))
-    jump *= total(squares) / total(last.size * last.spread)
+    jump = sums[2] / every * sums[3] / sums[4]
     return jnp.where(jnp.abs(jump) > jnp.abs(slope), jump, slope)
 
 

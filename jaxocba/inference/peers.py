@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxocba import statistics
-from jaxocba.pilot import Pilot
-from jaxocba.statistics import Moments
+from jaxocba.core import statistics
+from jaxocba.core.pilot import Pilot
+from jaxocba.core.statistics import Moments
 
 _OCTAVES, _POOLED = 128, 100  # variances are classed by powers of two, from the pooled one
 # Peers are up to 2**5 times as loud, which two degrees of freedom reach by chance in 3% of cells.
@@ -47,13 +47,13 @@ def later(first: Moments, last: Moments, shift: Array) -> Later:
 class Peers(NamedTuple):
     """Who lends to whom."""
 
-    total: Callable[[Array], Array]  # from a value for each cell, its sum over each cell's peers
+    totals: Callable[..., Array]  # from some values for each cell, their sums over its peers
     steady: Array  # [n, k] how loud each cell counts as
     burst: Array  # [n, k] which were quiet in the initial stage, and are loud now
 
     def prior(self, own: Array, pooled: Array) -> Array:
         """[n, k] the variance to shrink the cells' `own` toward, over the `pooled` one."""
-        mean = self.total(own / pooled) / self.total(jnp.ones_like(own))
+        mean = jnp.divide(*self.totals(own / pooled, jnp.ones_like(own)))
         return jnp.where(
             self.steady / pooled > _LOUD * mean, own / pooled, jnp.where(mean > 0, mean, 1)
         )
@@ -62,7 +62,11 @@ class Peers(NamedTuple):
 def everyone(noisy: Array) -> tuple[Peers, Peers]:
     """`find`, if all cells are alike."""
     return (
-        Peers(lambda x: jnp.sum(x, where=noisy), jnp.zeros(noisy.shape), jnp.zeros_like(noisy)),
+        Peers(
+            lambda *xs: jnp.stack([jnp.sum(x, where=noisy) for x in xs]),
+            jnp.zeros(noisy.shape),
+            jnp.zeros_like(noisy),
+        ),
     ) * 2
 
 
@@ -78,11 +82,12 @@ def find(first: Pilot, rest: Later, own: Array, noisy: Array, pooled: Array) -> 
         classes = jnp.floor(jnp.log2(variance / pooled) + 0.5) + _POOLED
         return jnp.nan_to_num(classes).clip(0, _OCTAVES - 1).astype(jnp.int32)
 
-    def up_to(classes: Array, x: Array) -> Array:
-        x = jnp.where(noisy, x, 0).astype(own.dtype)
-        return jnp.cumsum(jax.ops.segment_sum(x.ravel(), classes.ravel(), _OCTAVES))
+    def up_to(classes: Array, *xs: Array) -> Array:
+        """[xs, octaves] in one pass, which compiles faster."""
+        columns = jnp.where(noisy, jnp.stack(xs), 0).astype(own.dtype).reshape(len(xs), -1).T
+        return jnp.cumsum(jax.ops.segment_sum(columns, classes.ravel(), _OCTAVES), axis=0).T
 
-    varied = up_to(octave(own), own > 0)
+    (varied,) = up_to(octave(own), own > 0)
     quartile = jnp.argmax(4 * varied >= varied[-1])
     reach = jnp.minimum(jnp.maximum(octave(own), quartile) + _REACH, _OCTAVES - 1)
 
@@ -96,18 +101,19 @@ def find(first: Pilot, rest: Later, own: Array, noisy: Array, pooled: Array) -> 
     alone = octave(steady) <= quartile + _REACH
     suspect = noisy & alone & (octave(initial) > quartile + _REACH)
     quiet = noisy & alone & ~suspect
-    before, after = jnp.sum(size, where=noisy & alone), jnp.sum(rest.size, where=quiet)
-    large = jnp.sum(size * first.moments.spread, where=suspect)
-    events = large**2 / jnp.sum((size * first.moments.spread) ** 2, where=suspect)
-    absent = jnp.sum(rest.squares, where=quiet) < _REFUTED * large * after / before
-    refuted = absent & (events * jnp.log1p(after / before) > -jnp.log(_REFUTED))
+    squares = size * first.moments.spread
+    terms = jnp.stack([size, rest.size, rest.squares, squares, squares**2])
+    where = jnp.stack([noisy & alone, quiet, quiet, suspect, suspect])
+    before, after, since_then, large, fourth = jnp.sum(terms, axis=(1, 2), where=where)
+    absent = since_then < _REFUTED * large * after / before
+    refuted = absent & (large**2 / fourth * jnp.log1p(after / before) > -jnp.log(_REFUTED))
     steady = jnp.where(suspect & refuted, initial, steady)
     burst = octave(own) > jnp.maximum(octave(initial), quartile) + _REACH
     once = noisy & (octave(steady) <= quartile + _REACH) & (octave(own) > quartile + _REACH)
     shown = jnp.where(once.sum() <= _FEW * noisy.sum() + 3, jnp.maximum(own, steady), steady)
     return (
-        Peers(lambda x: up_to(octave(steady), x)[reach], steady, burst),
-        Peers(lambda x: up_to(octave(shown), x)[reach], shown, burst),
+        Peers(lambda *xs: up_to(octave(steady), *xs)[:, reach], steady, burst),
+        Peers(lambda *xs: up_to(octave(shown), *xs)[:, reach], shown, burst),
     )
 
 

@@ -12,7 +12,7 @@ from jax import Array, lax
 from jax.scipy.special import logsumexp, ndtr, ndtri
 from jax.scipy.stats import norm
 
-from jaxocba.compiling import compiled
+from jaxocba._xla.compiling import compiled
 from jaxocba.inference import decisions, trend
 from jaxocba.inference.decisions import Best
 from jaxocba.inference.evidence import Evidence, like_numpy, normal

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxocba.problem import Problem
+from jaxocba.core.problem import Problem
 
 # The mean and the standard deviation of max(Z - 1/2, 0) for a standard normal Z.
 _TAIL = math.erfc(0.5 / 2**0.5) / 2

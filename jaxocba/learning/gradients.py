@@ -8,17 +8,19 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from jaxocba import request
-from jaxocba.arrays import real
-from jaxocba.conclusion import conclude
-from jaxocba.devices import spread
-from jaxocba.engines import driver
+from jaxocba.core import checks
+from jaxocba.core.arrays import real
+from jaxocba.core.devices import spread
+from jaxocba.core.problem import Problem
+from jaxocba.core.shards import AXIS
+from jaxocba.engines import planning
 from jaxocba.engines.planning import Work, ceil_div
-from jaxocba.engines.shards import AXIS
 from jaxocba.learning.relaxed import rollout
 from jaxocba.policies import resolve
-from jaxocba.problem import Problem
-from jaxocba.verdicts import true_verdicts
+from jaxocba.runs import capturing, loop, native
+from jaxocba.runs.run import prepare
+from jaxocba.runs.truth import true_verdicts
+from jaxocba.scenarios import listed
 
 Family = Callable[[Array], Problem]  # from a key, by JAX operations, with `truth`
 Loss = Callable[[Problem, Array], Array]  # from the problem and the verdicts [n], between 0 and 1
@@ -40,7 +42,7 @@ def pathwise(
 
     It is exact for the smooth run, but gets noisy as runs get longer or colder.
     """
-    problems = request.whole_number("problems", problems, 1)
+    problems = checks.whole_number("problems", problems, 1)
 
     def one(policy: Any, key: Array) -> Array:
         first, second = jax.random.split(key)
@@ -73,8 +75,8 @@ def evolution(
         problems: how many problems each gets.
     """
     directions, problems = (
-        request.whole_number("directions", directions, 1),
-        request.whole_number("problems", problems, 1),
+        checks.whole_number("directions", directions, 1),
+        checks.whole_number("problems", problems, 1),
     )
     if not scale > 0:
         raise ValueError(f"scale must be positive, not {scale}")
@@ -82,11 +84,15 @@ def evolution(
 
     def run(policy: Any, key: Array) -> Array:
         first, second = jax.random.split(key)
-        problem = request.listed(family(first), "training")
-        order = request.plain(problem, second, budget, initial, "shrunk")
-        work = Work(*problem.shape, request.stage_size(order), problems, uneven=True)
-        plan, _ = request.plan(order, "auto", work, team[0])
-        result, _ = conclude(order, plan, driver.begin(order, plan, jnp.uint32(0)), resolve(policy))
+        problem = listed(family(first), "training")
+        one, model = (
+            prepare(problem, key=second, budget=budget, initial=initial, records=1),
+            capturing.model(problem),
+        )
+        work = Work(*problem.shape, one.stage_size(problem.shape[1]), problems, uneven=True)
+        engine, _ = planning.choose("auto", work, team[0], capturing.calls_out(model))
+        begun = native.begin(engine, one, model, jnp.uint32(0))
+        result = loop.conclude(one, *native.finish(engine, one, model, resolve(policy), begun))
         return jnp.where(
             jnp.isnan(result.probability), jnp.nan, loss(problem, result.exceeds.astype(real()))
         )

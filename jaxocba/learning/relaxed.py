@@ -5,19 +5,25 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxocba import capturing, pilot, policies, request, sampling, statistics
-from jaxocba.arrays import real
-from jaxocba.compiling import compiled
-from jaxocba.engines import driver
-from jaxocba.engines.driver import Order
+from jaxocba import policies
+from jaxocba._xla.compiling import compiled
+from jaxocba._xla.tracing import is_traced
+from jaxocba.core import checks, pilot, statistics
+from jaxocba.core.arrays import real
+from jaxocba.core.devices import fits
+from jaxocba.core.problem import Problem
+from jaxocba.core.statistics import Cells, Moments
 from jaxocba.engines.planning import ceil_div
 from jaxocba.policies.base import Context
 from jaxocba.policies.smooth import NEVER
-from jaxocba.problem import Problem, is_traced
-from jaxocba.statistics import Cells, Moments
+from jaxocba.runs import capturing, native
+from jaxocba.runs.native import Model
+from jaxocba.runs.run import Run, initial_cost, prepare
+from jaxocba.scenarios import listed
 
 
 class Rollout(NamedTuple):
@@ -66,34 +72,43 @@ def rollout(
         )
     if not is_traced(temperature) and not 0 < float(temperature) < math.inf:  # type: ignore[arg-type]
         raise ValueError(f"temperature must be positive, not {temperature}")
-    steps, batch = request.whole_number("steps", steps, 1), request.whole_number("batch", batch, 1)
-    extra, least = steps * batch, request.initial_cost(request.listed(problem, "rollout"), initial)
+    steps, batch = checks.whole_number("steps", steps, 1), checks.whole_number("batch", batch, 1)
+    extra, least = steps * batch, initial_cost(listed(problem, "rollout"), initial)
     cells = math.prod(problem.shape)
     usual = min(extra, max(256, 20 * extra // cells))
     depth = (
         usual
         if depth is None
-        else request.whole_number(
+        else checks.whole_number(
             "depth", depth, ceil_div(extra * initial, least or cells * initial)
         )
     )
-    request.fits(32 * cells * (initial + depth + batch), jax.local_devices()[0])
-    order = request.plain(problem, key, least + extra, initial, "shrunk")
+    fits(32 * cells * (initial + depth + batch), jax.local_devices()[0])
+    run = prepare(problem, key=key, budget=least + extra, initial=initial, records=1)
     smooth = capturing.smooth_policy(rule, problem.shape[1])
-    return _rollout(int(initial), depth, steps, batch, order, smooth, temperature)
+    return _rollout(
+        int(initial), depth, steps, batch, run, capturing.model(problem), smooth, temperature
+    )
 
 
 @compiled(static=4)
 def _rollout(
-    initial: int, depth: int, steps: int, batch: int, order: Order, policy: Any, temperature: Array
+    initial: int,
+    depth: int,
+    steps: int,
+    batch: int,
+    run: Run,
+    model: Model,
+    policy: Any,
+    temperature: Array,
 ) -> Rollout:
-    order = lax.stop_gradient(order)
-    problem, (n, k) = order.problem, order.problem.shape
-    feasible = jnp.ones((n, k), bool) if problem.feasible is None else problem.feasible
-    weights = driver.relative_weights(problem)
+    run, model = lax.stop_gradient((run, model))
+    scenarios, sense = run.question.scenarios, run.question.sense
+    n, k, weights = scenarios.size, model.simulator.width, scenarios.in_play()
+    feasible = jnp.ones((n, k), bool) if scenarios.feasible is None else scenarios.feasible
     context = Context(feasible, jnp.ones(n, real()) if weights is None else weights)
 
-    outputs = sampling.every_cell(problem, order.root, jnp.arange(initial + depth + batch + 1))
+    outputs = native.every_cell(run, model, jnp.arange(initial + depth + batch + 1))
     deviations = jnp.moveaxis(outputs - outputs[0], 0, -1)
     powers = jnp.stack([deviations, deviations**2])
     sums = jnp.cumsum(powers, axis=-1) - powers
@@ -111,13 +126,11 @@ def _rollout(
 
     start = jnp.full((n, k), initial, real())
     first = moments(start)._replace(size=jnp.where(feasible, start, 0))
-    threshold, prior = jax.tree.map(
-        lambda x: x[0],
-        driver.rule(order, pilot.empty((n, k))._replace(moments=first), 1),
-    )
+    threshold = sense.orient(jnp.asarray(run.question.measure.threshold, real()))
+    prior = pilot.empty((n, k))._replace(moments=first).prior(run.variance, threshold)
 
     def view(counts: Array) -> Cells:
-        cells = statistics.view(moments(counts), threshold, prior, problem.best)
+        cells = statistics.view(moments(counts), threshold, prior, sense)
         errors = cells.margin * lax.rsqrt(cells.variance / counts)
         return cells._replace(above=jax.nn.sigmoid(errors / temperature))
 
@@ -133,5 +146,5 @@ def _rollout(
     active = (jnp.arange(ceil_div(steps, side) * side) < steps).reshape(-1, side)
     counts, _ = lax.scan(jax.checkpoint(lambda c, a: lax.scan(step, c, a)), start, active)
     none_above = jnp.prod(jnp.where(feasible, 1 - view(counts).above, 1), axis=1)
-    exceeds = 1 - none_above if problem.best == "max" else none_above
+    exceeds = jnp.where(sense.exceeds(np.True_), 1 - none_above, none_above)
     return Rollout(jnp.mean(context.weight * exceeds), exceeds, jnp.where(feasible, counts, 0))

@@ -10,8 +10,8 @@ import optax
 from jax import Array
 from tqdm.auto import trange
 
-from jaxocba import request
-from jaxocba.devices import fetch
+from jaxocba.core import checks
+from jaxocba.core.devices import fetch
 from jaxocba.learning.gradients import Gradient
 
 
@@ -37,7 +37,7 @@ def train(
     optimizer = optax.with_extra_args_support(optimizer)
     state, losses = optimizer.init(policy), []
 
-    for step in (bar := trange(request.whole_number("steps", steps, 1), disable=not progress)):
+    for step in (bar := trange(checks.whole_number("steps", steps, 1), disable=not progress)):
         keys = jax.random.split(jax.random.fold_in(key, step), len(gradients))
         parts = fetch([one(policy, subkey) for one, subkey in zip(gradients, keys, strict=True)])
         loss, slope = jax.tree.map(lambda *x: np.mean(x, axis=0), *parts)

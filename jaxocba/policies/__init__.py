@@ -6,8 +6,7 @@ from typing import Any
 
 import jax
 
-from jaxocba.arrays import T
-from jaxocba.measures import CVaR, Measure, VaR
+from jaxocba.core.arrays import T
 from jaxocba.policies.base import Choose, Greedy, Policy, SmoothPolicy, Static
 from jaxocba.policies.cocba import Cocba
 from jaxocba.policies.ea_nkocba import EaNkOcba
@@ -16,8 +15,6 @@ from jaxocba.policies.equal import Equal
 from jaxocba.policies.ocba_2s import Ocba2S
 from jaxocba.policies.psc_ocba import PscOcba
 from jaxocba.policies.storage import load
-from jaxocba.policies.tail_mean import TailMean
-from jaxocba.policies.tail_quantile import TailQuantile
 from jaxocba.policies.threshold_bandit import ThresholdBandit
 
 PolicyLike = str | Policy | SmoothPolicy | Choose
@@ -33,15 +30,11 @@ REGISTRY: dict[str, Policy] = {
     "learned": load(Path(__file__).with_name("learned.json")),
 }
 PAPER = ("ea", "ea-ocba", "ea-nkocba", "cocba", "psc-ocba", "ocba-2s")
-FOR_MEASURES = {VaR: "tail-quantile", CVaR: "tail-mean"}
 
 
 def resolve(policy: PolicyLike) -> Policy:
     """The pytree that the engines run for a name, a function or a policy object."""
     if isinstance(policy, str):
-        for kind, name in FOR_MEASURES.items():
-            if policy == name:
-                raise ValueError(f"the policy {name!r} is only for {kind.__name__}")
         if policy not in REGISTRY:
             raise ValueError(f"unknown policy {policy!r}; the known ones are {', '.join(REGISTRY)}")
         return REGISTRY[policy]
@@ -56,21 +49,6 @@ def resolve(policy: PolicyLike) -> Policy:
         "policy must be a name, a function choose(cells, context), or an instance with a method "
         f"choose or priorities, not {policy!r}"
     )
-
-
-def policy_name(given: T | None, measure: Measure | None) -> T | str:
-    """The user's policy, or the name of the default one."""
-    if given is not None:
-        return given
-    return "ocba-2s" if measure is None else FOR_MEASURES[type(measure)]
-
-
-def for_goal(given: PolicyLike | None, measure: Measure | None, best: str) -> Policy:
-    """`resolve`, with the defaults and the policies that only a `measure` has."""
-    policy = policy_name(given, measure)
-    if measure is not None and isinstance(policy, str) and policy == policy_name(None, measure):
-        return TailQuantile() if isinstance(measure, VaR) else TailMean(best)
-    return resolve(policy)
 
 
 def labelled(policies: Sequence[str] | Mapping[str, T]) -> Mapping[str, T | str]:

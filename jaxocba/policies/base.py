@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxocba.arrays import largest
-from jaxocba.statistics import Cells
+from jaxocba.core.arrays import largest
+from jaxocba.core.statistics import Cells
 
 
 class Context(NamedTuple):

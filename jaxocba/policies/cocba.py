@@ -5,10 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxocba.arrays import settle, smallest
+from jaxocba.core.arrays import settle, smallest
+from jaxocba.core.statistics import Cells
 from jaxocba.policies.base import Context
 from jaxocba.policies.selection import Entrant, entrant, standing
-from jaxocba.statistics import Cells
 
 
 class Cocba(NamedTuple):

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxocba.arrays import largest
+from jaxocba.core.arrays import largest
+from jaxocba.core.statistics import Cells
 from jaxocba.policies.base import Context
 from jaxocba.policies.equal import equal_scenarios
-from jaxocba.statistics import Cells
 
 
 class _Terms(NamedTuple):

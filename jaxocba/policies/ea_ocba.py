@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 from jax import Array
 
+from jaxocba.core.statistics import Cells
 from jaxocba.policies.base import Context
 from jaxocba.policies.equal import equal_scenarios
 from jaxocba.policies.selection import Entrant, entrant, ocba_step, standing
-from jaxocba.statistics import Cells
 
 
 class EaOcba(NamedTuple):

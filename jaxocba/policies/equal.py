@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxocba.arrays import smallest
+from jaxocba.core.arrays import smallest
+from jaxocba.core.statistics import Cells
 from jaxocba.policies.base import Context
-from jaxocba.statistics import Cells
 
 
 def equal_scenarios(samples: Array, context: Context) -> Array:

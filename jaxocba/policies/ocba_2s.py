@@ -5,11 +5,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxocba.arrays import largest
+from jaxocba.core.arrays import largest
+from jaxocba.core.statistics import Cells
 from jaxocba.policies import smooth
 from jaxocba.policies.base import Context
 from jaxocba.policies.smooth import Heads
-from jaxocba.statistics import Cells
 
 
 def inverse_apsc(cells: Cells) -> Array:

@@ -6,11 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxocba.arrays import largest
+from jaxocba.core.arrays import largest
+from jaxocba.core.statistics import Cells
 from jaxocba.policies import smooth
 from jaxocba.policies.base import Context
 from jaxocba.policies.smooth import Heads
-from jaxocba.statistics import Cells
 
 _ZEROS = np.zeros(7, np.float32)
 _ZEROS.flags.writeable = False

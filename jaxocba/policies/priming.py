@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxocba.arrays import smallest
+from jaxocba.core.arrays import smallest
+from jaxocba.core.statistics import Cells
 from jaxocba.policies.base import Context, Policy, describe
-from jaxocba.statistics import Cells
 
 
 class Priming(NamedTuple):

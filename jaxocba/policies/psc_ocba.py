@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 from jax import Array
 
+from jaxocba.core.statistics import Cells
 from jaxocba.policies.base import Context
 from jaxocba.policies.ocba_2s import inverse_apsc
 from jaxocba.policies.selection import Entrant, entrant, ocba_step, standing
-from jaxocba.statistics import Cells
 
 
 class PscOcba(NamedTuple):

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxocba.arrays import largest, settle
-from jaxocba.statistics import Cells
+from jaxocba.core.arrays import largest, settle
+from jaxocba.core.statistics import Cells
 
 
 class Entrant(NamedTuple):

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxocba.directory import require_format, write_whole
+from jaxocba.core.files import require_format, write_whole
 from jaxocba.policies.parametric import Parametric
 
 FORMAT = 1

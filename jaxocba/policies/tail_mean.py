@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxocba.arrays import largest, smallest
+from jaxocba.core.arrays import largest, smallest
+from jaxocba.core.statistics import Cells
 from jaxocba.policies.base import Context
-from jaxocba.statistics import Cells
 
 
 @jax.tree_util.register_static
@@ -20,12 +20,12 @@ class TailMean:
     being such a leader. The threshold is the current value at risk.
     """
 
-    best: str
+    upper: bool  # whether the tail is that of the oriented means
 
     def choose(self, cells: Cells, context: Context) -> tuple[Array, Array]:
         top, _ = largest(jnp.where(context.feasible, cells.margin, -jnp.inf))
         behind = top - cells.margin
-        if self.best == "max":
+        if self.upper:
             gap = behind + jnp.maximum(-top, 0)
         else:  # the tail is below the threshold, and one decision above it keeps a scenario out
             gap = jnp.where(top < 0, behind, jnp.where(behind > 0, jnp.inf, top))

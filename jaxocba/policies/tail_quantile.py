@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxocba.core.statistics import Cells
 from jaxocba.policies.base import Context
 from jaxocba.policies.threshold_bandit import Terms, ThresholdBandit
-from jaxocba.statistics import Cells
 
 
 class TailQuantile(NamedTuple):

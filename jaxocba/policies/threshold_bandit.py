@@ -5,9 +5,9 @@ from typing import NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
-from jaxocba.arrays import largest
+from jaxocba.core.arrays import largest
+from jaxocba.core.statistics import Cells
 from jaxocba.policies.base import Context
-from jaxocba.statistics import Cells
 
 
 class Terms(NamedTuple):

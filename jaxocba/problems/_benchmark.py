@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxocba.problem import Problem, Scalar
+from jaxocba.core.problem import Problem, Scalar
 
 
 class Benchmark(NamedTuple):

@@ -11,7 +11,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxocba.problem import Problem, is_traced
+from jaxocba._xla.tracing import is_traced
+from jaxocba.core.problem import Problem
 from jaxocba.problems._ward import Constants, Stay, Ward
 
 READINGS = ("exit", "transfer")

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import ndtr
 
-from jaxocba.problem import Problem, Scalar
+from jaxocba.core.problem import Problem, Scalar
 
 
 class Put(NamedTuple):

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxocba.arrays import fence
+from jaxocba._xla.fusion import fence
 
 Stay = tuple[ArrayLike, ArrayLike]  # the mean and standard deviation of a lognormal stay, in days
 

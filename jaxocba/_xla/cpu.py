@@ -1,0 +1,51 @@
+"""Three ways to get more out of XLA's CPU backend."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+
+from jaxocba._xla import OFF
+
+T = TypeVar("T")
+
+
+def wide_vectors() -> dict[str, Any]:
+    """XLA leaves AVX-512 unused unless asked. Only an outermost `jit` may take these options."""
+    return {} if "wide_vectors" in OFF else {"xla_cpu_prefer_vector_width": 512}
+
+
+def synchronous_device() -> Any:
+    """A CPU device that computes in the calling thread.
+
+    JAX's own hands each call to another thread, and waking an idle core takes several times as
+    long as a step. That can be switched off only for the whole process, so we keep a client apart.
+    """
+    return ("own_client" not in OFF and _own_device()) or jax.local_devices()[0]
+
+
+@functools.cache
+def _own_device() -> Any:
+    try:
+        from jaxlib import xla_client
+
+        client: Any = xla_client.make_cpu_client(asynchronous=False, num_devices=1)
+        return client.local_devices()[0]
+    except (ImportError, AttributeError, TypeError):
+        return None
+
+
+def one_kernel(function: Callable[..., T], *args: Any) -> T:
+    """`function(*args)` as one kernel: XLA would deal sixty tiny ones out to threads.
+
+    Such a kernel supports only some operations, so keep users' code out of it.
+    """
+    try:
+        from jax.experimental.xla_metadata import set_xla_metadata
+    except ImportError:
+        return function(*args)
+    if "one_kernel" in OFF:
+        return function(*args)
+    with set_xla_metadata(xla_cpu_small_call="true", inlineable="false"):
+        return jax.jit(lambda *args: function(*args))(*args)

@@ -1,0 +1,92 @@
+"""Threefry-2x32 with its twenty rounds written out, so that XLA fuses it on a CPU.
+
+The generator is that of Salmon, Moraes, Dror and Shaw (SC 2011), and JAX's default. JAX compiles
+it for CPUs as a loop, which fusion cannot cross. `unrolled` keys give the same bits as JAX's.
+"""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxocba._xla import OFF
+
+Words = tuple[Array, Array]
+
+STANDARD = "threefry2x32"
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+_PARITY = np.uint32(0x1BD11BDA)
+
+
+@jax.jit
+def threefry(key: Words, high: ArrayLike, low: ArrayLike) -> Words:
+    """Encrypt the counter (high, low) under `key`. All four words broadcast."""
+    schedule = (*key, key[0] ^ key[1] ^ _PARITY)
+    x = jnp.asarray(high).astype(jnp.uint32) + schedule[0]
+    y = jnp.asarray(low).astype(jnp.uint32) + schedule[1]
+    for group in range(1, 6):
+        for bits in _ROTATIONS[(group - 1) % 2]:
+            x = x + y
+            y = ((y << bits) | (y >> (32 - bits))) ^ x
+        x = x + schedule[group % 3]
+        y = y + schedule[(group + 1) % 3] + np.uint32(group)
+    return x, y
+
+
+def _blocks(key: Array, shape: tuple[int, ...]) -> Words:
+    counter = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
+    return threefry((key[0], key[1]), 0, counter)
+
+
+def _seed(seed: Array) -> Array:
+    return jax.random.key_data(jax.random.key(seed, impl=STANDARD))
+
+
+def _split(key: Array, shape: tuple[int, ...]) -> Array:
+    return jnp.stack(_blocks(key, shape), axis=-1)
+
+
+def _fold_in(key: Array, data: ArrayLike) -> Array:
+    return jnp.stack(threefry((key[0], key[1]), 0, data))
+
+
+def _random_bits(key: Array, width: int, shape: tuple[int, ...]) -> Array:
+    x, y = _blocks(key, shape)
+    if width == 64:
+        return (x.astype(jnp.uint64) << 32) | y.astype(jnp.uint64)
+    return (x ^ y).astype(f"uint{width}")
+
+
+def fixed_key() -> Array:
+    """`jax.random.key(0)` under JAX's default settings, whatever the user's are."""
+    return jax.random.wrap_key_data(jnp.zeros(2, jnp.uint32), impl=unrolled())
+
+
+def follows_jax() -> bool:
+    """Whether `STANDARD` keys give the bits of `unrolled` ones under the user's settings."""
+    return bool(jax.config.values["jax_threefry_partitionable"])
+
+
+def unrolled() -> Any:
+    """The faster implementation of keys."""
+    return STANDARD if "threefry" in OFF else _UNROLLED
+
+
+try:
+    from jax.extend.random import define_prng_impl
+
+    _UNROLLED: Any = define_prng_impl(
+        key_shape=(2,),
+        seed=_seed,
+        split=_split,
+        random_bits=_random_bits,
+        fold_in=_fold_in,
+        name="threefry2x32_unrolled",
+        tag="fry_unrolled",
+    )
+except (ImportError, TypeError):
+    _UNROLLED = STANDARD

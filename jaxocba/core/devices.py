@@ -1,0 +1,86 @@
+"""Which devices a computation uses, and what they can hold."""
+
+import os
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, PartitionSpec
+
+from jaxocba.core.arrays import T
+from jaxocba.core.shards import AXIS
+
+Devices = tuple[Any, ...]
+
+
+def cores() -> int:
+    """How many CPU cores this process may use."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def use_all_cores() -> None:
+    """Give JAX one CPU device per core, since the engines keep only one core busy per device.
+
+    Call it before JAX computes anything. A device count set by other means is left alone.
+    """
+    forced = "xla_force_host_platform_device_count" in os.environ.get("XLA_FLAGS", "")
+    if not forced and jax.config.values["jax_num_cpu_devices"] < 0:
+        jax.config.update("jax_num_cpu_devices", cores())
+
+
+def chosen(devices: Sequence[Any]) -> Devices:
+    """The user's `devices` argument, checked."""
+    if not isinstance(devices, Sequence) or not all(isinstance(d, jax.Device) for d in devices):
+        raise TypeError(f"devices must be a list of JAX devices, not {devices!r}")
+    if not 0 < len(devices) == len(set(devices)):
+        raise ValueError("devices must name at least one device, and none twice")
+    return tuple(devices)
+
+
+def capacity(device: Any) -> float:
+    """The bytes of memory that `device` can use, or infinity if the system does not say."""
+    if device.platform != "cpu":
+        return (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", np.inf)
+    try:
+        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError):
+        return np.inf
+
+
+def spread(function: Callable[..., T], devices: Devices | None, *, split: bool) -> Callable[..., T]:
+    """Run `function` on each device. Outputs are concatenated if `split`, and else all equal."""
+    if devices is None:
+        return function
+    return jax.shard_map(
+        function,
+        mesh=Mesh(np.array(devices), (AXIS,)),
+        in_specs=PartitionSpec(),
+        out_specs=PartitionSpec(AXIS) if split else PartitionSpec(),
+        check_vma=False,
+    )
+
+
+def fetch(tree: T) -> T:
+    """Arrays from any devices, of any process, as NumPy arrays."""
+
+    def one(x: Any) -> Any:
+        if isinstance(x, jax.Array) and not (x.is_fully_addressable or x.is_fully_replicated):
+            return multihost_utils.process_allgather(x, tiled=True)
+        typed = jax.dtypes.issubdtype(getattr(x, "dtype", float), jax.dtypes.prng_key)
+        return x if typed else np.asarray(x)
+
+    return jax.tree.map(one, tree)
+
+
+def fits(size: int, device: Any) -> None:
+    """Refuse a job that needs `size` bytes, if `device` does not have them."""
+    if size > capacity(device):
+        raise MemoryError(
+            f"this needs about {size / 1e9:,.1f} GB of memory and the device has "
+            f"{capacity(device) / 1e9:,.1f} GB: use fewer scenarios, decisions, replications or "
+            "recorded budgets"
+        )

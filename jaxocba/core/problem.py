@@ -1,0 +1,238 @@
+"""The question: a simulator, its scenarios and decisions, and a threshold."""
+
+import copy
+import dataclasses
+from collections.abc import Callable
+from typing import Any, Literal, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxocba._xla.tracing import is_traced
+from jaxocba.core.sampler import Function, Sampled
+
+PyTree = Any
+Simulator = Any  # a callable (key, scenario, decision), which may be a pytree
+Scalar = float | jax.Array
+
+_LEAVES = (
+    "simulate",
+    "scenarios",
+    "decisions",
+    "threshold",
+    "feasible",
+    "weights",
+    "truth",
+    "deterministic",
+)
+
+
+@jax.tree_util.register_pytree_node_class
+@dataclasses.dataclass(frozen=True, eq=False)
+class Problem:
+    """How likely is it, over scenarios, that the best decision's mean exceeds a threshold?
+
+    A problem is a pytree: new values for its arrays compile nothing again.
+
+    Attributes:
+        simulate: `simulate(key, scenario, decision)` gives one noisy scalar. It may be a callable
+            pytree, such as `jax.tree_util.Partial`, whose leaves are then parameters, or
+            `host(function)`.
+        scenarios: an array, or a pytree of arrays, with the leading axis n. A data frame is a dict
+            of columns. A `host` simulator also takes a list of any objects. Or
+            `sampled(draw)`, for scenarios from a distribution.
+        decisions: the same with the leading axis k.
+        threshold: the event is that the best mean is strictly greater than this. VaR and CVaR
+            need none.
+        best: whether the best decision has the largest mean ("max") or the smallest ("min").
+        feasible: an optional [n, k] mask of the decisions that each scenario has.
+        weights: optional [n] probabilities of the scenarios. They need not sum to 1.
+        truth: optional [n] true means of the best decisions, for measuring errors. No policy or
+            estimator sees it. For sampled scenarios it is the true probability, or if there is
+            no threshold, the true value of the measure that you ask for.
+        deterministic: whether a cell whose outputs are all equal is exact. Without it such a cell
+            proves nothing, since a fixed seed or an unseen rare event looks the same. It may be a
+            mask, [k] or [n, k].
+    """
+
+    simulate: Simulator
+    scenarios: PyTree
+    decisions: PyTree
+    threshold: Any = None
+    best: Literal["max", "min"] = "max"
+    feasible: Any = None
+    _: dataclasses.KW_ONLY
+    weights: Any = None
+    truth: Any = None
+    deterministic: Any = False
+
+    def __post_init__(self) -> None:
+        if not callable(self.simulate):
+            raise TypeError(f"simulate must be callable, not {type(self.simulate).__name__}")
+        if self.best not in ("max", "min"):
+            raise ValueError(f"best must be 'max' or 'min', not {self.best!r}")
+        each: tuple[int, ...]
+        if isinstance(self.scenarios, Sampled):
+            if self.feasible is not None or self.weights is not None:
+                raise ValueError(
+                    "feasible and weights have a row for each scenario, so they need a list of "
+                    "scenarios, not a sampler"
+                )
+            scenarios, n, each = self.scenarios, 0, ()
+        else:
+            scenarios, n = _rows("scenarios", self.scenarios, self.on_host)
+            each = (n,)
+        decisions, k = _rows("decisions", self.decisions, self.on_host)
+        vars(self).update(
+            scenarios=scenarios,
+            decisions=decisions,
+            threshold=None if self.threshold is None else _finite("threshold", self.threshold, ()),
+            feasible=None if self.feasible is None else _mask(self.feasible, (n, k)),
+            weights=None if self.weights is None else _weights(self.weights, n),
+            truth=None if self.truth is None else _finite("truth", self.truth, each),
+            deterministic=_declaration(self.deterministic, (*each, k)),
+        )
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The number of scenarios and of decisions. Sampled scenarios count as `most`, or 0."""
+        k = len(jax.tree.leaves(self.decisions)[0])
+        if isinstance(self.scenarios, Sampled):
+            return self.scenarios.most or 0, k
+        return len(jax.tree.leaves(self.scenarios)[0]), k
+
+    @property
+    def on_host(self) -> bool:
+        """Whether the simulator comes from `host`."""
+        return getattr(self.simulate, "on_host", False)
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some fields changed."""
+        return dataclasses.replace(self, **changes)
+
+    def tree_flatten(self) -> tuple[list[Any], tuple[str, Simulator]]:
+        children = [getattr(self, name) for name in _LEAVES]
+        function = None
+        if jax.tree_util.all_leaves([self.simulate]):
+            function, children[0] = Function(self.simulate), None
+        return children, (self.best, function)
+
+    @classmethod
+    def tree_unflatten(cls, static: tuple[str, Simulator], children: list[Any]) -> Self:
+        problem = object.__new__(cls)  # JAX also rebuilds pytrees from leaves that are no arrays
+        vars(problem).update(zip(_LEAVES, children, strict=True), best=static[0])
+        if static[1] is not None:
+            vars(problem).update(simulate=static[1].function)
+        return problem
+
+
+def row_reader(tree: PyTree) -> Callable[[int], Any]:
+    """A function that gives one row of `tree`, in Python's own types and safe to change."""
+    leaves, structure = jax.tree.flatten(tree)
+    columns = [np.asarray(leaf) for leaf in leaves]
+
+    def value(column: np.ndarray, i: int) -> Any:
+        if column.dtype == object:
+            return copy.deepcopy(column[i])
+        return column[i].copy() if column.ndim > 1 or column.dtype.kind in "mM" else column.item(i)
+
+    return lambda i: jax.tree.unflatten(structure, [value(column, i) for column in columns])
+
+
+def _array(value: Any) -> Any:
+    if isinstance(value, jax.Array):
+        return value
+    return jnp.asarray(value) if is_traced(value) else np.asarray(value)
+
+
+def _is_column(node: Any) -> bool:
+    """Lists of plain values are arrays. Tuples, and lists of arrays, are pytrees."""
+    if not isinstance(node, list | range):
+        return False
+    return all(np.isscalar(item) or _is_column(item) for item in node)
+
+
+def _objects(column: Any) -> Any:
+    if isinstance(column, list | range):
+        return np.fromiter(column, object, len(column))
+    return np.asarray(column)
+
+
+def _rows(name: str, given: PyTree, on_host: bool) -> tuple[PyTree, int]:
+    if callable(given):
+        hint = ": to draw them from it, pass sampled(function)" if name == "scenarios" else ""
+        raise TypeError(f"{name} is a function{hint}")
+    if hasattr(given, "columns"):  # a data frame
+        given = {column: list(given[column]) for column in given.columns}
+    if on_host:
+        tree = jax.tree.map(_objects, given, is_leaf=lambda node: isinstance(node, list | range))
+    else:
+        tree = jax.tree.map(_array, given, is_leaf=_is_column)
+    if type(given) is dict:  # JAX sorts the keys, and reports should keep the user's order
+        tree = {key: tree[key] for key in given}
+    lengths = {}
+    for path, leaf in jax.tree.leaves_with_path(tree):
+        where = name + jax.tree_util.keystr(path)
+        if leaf.ndim == 0:
+            raise ValueError(
+                f"{where} is a single value, but needs a leading axis with one entry for each of "
+                f"the {name}: pass an array, a list of numbers or a dict of those"
+            )
+        lengths[where] = len(leaf)
+    if len(set(lengths.values())) > 1:
+        found = ", ".join(f"{where} has {length}" for where, length in lengths.items())
+        raise ValueError(f"the leading axes of {name} differ: {found}")
+    if not any(lengths.values()):
+        raise ValueError(f"{name} is empty")
+    return tree, next(iter(lengths.values()))
+
+
+def _finite(name: str, value: Any, shape: tuple[int, ...]) -> Any:
+    array = _array(value)
+    if array.dtype.kind not in "biuf":
+        raise TypeError(f"{name} must be numeric, not {value!r:.80}")
+    if array.shape != shape:
+        raise ValueError(f"{name} must have the shape {shape}, not {array.shape}")
+    if is_traced(array):
+        return array
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name} must be finite")
+    return np.asarray(array, float)
+
+
+def _weights(value: Any, n: int) -> Any:
+    weights = _finite("weights", value, (n,))
+    if not is_traced(weights):
+        if (weights < 0).any():
+            raise ValueError(f"scenario {np.argmin(weights)} has a negative weight")
+        if not weights.any():
+            raise ValueError("weights are all 0")
+    return weights
+
+
+def _declaration(value: Any, shape: tuple[int, ...]) -> Any:
+    mask = _array(value)
+    if mask.shape not in ((), shape[-1:], shape):
+        raise ValueError(
+            f"deterministic must be True, False, or a mask of the shape {shape[-1:]} or {shape}, "
+            f"not {mask.shape}"
+        )
+    if not is_traced(mask) and not np.isin(np.asarray(mask), (0, 1)).all():
+        raise ValueError("deterministic must hold only True and False")
+    return mask.astype(bool)
+
+
+def _mask(value: Any, shape: tuple[int, int]) -> Any:
+    mask = _array(value)
+    if mask.shape != shape:
+        raise ValueError(
+            f"feasible must have the shape (scenarios, decisions) = {shape}, not {mask.shape}"
+        )
+    if not is_traced(mask):
+        mask = np.asarray(mask)
+        if not np.isin(mask, (0, 1)).all():
+            raise ValueError("feasible must hold only True and False")
+        if not mask.any(axis=1).all():
+            raise ValueError(f"scenario {np.argmin(mask.any(axis=1))} has no feasible decision")
+    return mask.astype(bool)

@@ -1,0 +1,1 @@
+"""Calling a Python model: in this process, in workers, or on an executor."""

@@ -1,0 +1,44 @@
+"""The probability that the best mean exceeds the problem's threshold."""
+
+import dataclasses
+import math
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxocba.core.arrays import real
+from jaxocba.core.precision import exact
+from jaxocba.core.sense import Sense
+from jaxocba.measures.base import Estimate, Findings, share
+from jaxocba.policies import REGISTRY, Policy
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Probability:
+    """The `Measure` that `measure=None` stands for."""
+
+    threshold: Any
+
+    name: ClassVar[str] = "probability"
+    policy_name: ClassVar[str] = "ocba-2s"
+    stage_ratio: ClassVar[float] = math.inf
+    widest: ClassVar[float] = 1
+    level: ClassVar[None] = None
+    rarity: ClassVar[None] = None
+
+    def policy(self, sense: Sense) -> Policy:
+        return REGISTRY[self.policy_name]
+
+    def estimate(self, margins: Array, present: Array, weights: Any, sense: Sense) -> Estimate:
+        exceeds = present & sense.exceeds(sense.wins(margins))
+        value = share(exceeds, weights, present)
+        return Estimate(value, jnp.asarray(self.threshold, real()), exceeds, value)
+
+    def interval(self, found: Findings, value: Array) -> Array:
+        return found.probability
+
+    def words(self) -> str:
+        return f"P(best mean > {exact(self.threshold)})"

@@ -1,0 +1,57 @@
+"""What the measures of the best mean's upper tail share. Their threshold follows the VaR."""
+
+import dataclasses
+import math
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxocba.core.arrays import real
+from jaxocba.core.precision import exact
+from jaxocba.core.sense import Sense
+from jaxocba.measures.base import CHECKS, Estimate, Findings, share
+
+
+@dataclasses.dataclass(frozen=True)
+class Tail:
+    """Part of a `Measure`."""
+
+    level: float
+
+    name: ClassVar[str]
+    stage_ratio: ClassVar[float] = CHECKS
+    widest: ClassVar[float] = math.inf
+    threshold: ClassVar[float] = 0.0  # so that margins are means
+
+    @property
+    def rarity(self) -> Any:
+        return 1 - self.level
+
+    def estimate(self, margins: Array, present: Array, weights: Any, sense: Sense) -> Estimate:
+        means = jnp.where(present, sense.orient(margins), 0)
+        value, at_risk = self._evaluate(means, present if weights is None else weights)
+        exceeds = present & (means > at_risk)
+        return Estimate(value, at_risk, exceeds, share(exceeds, weights, present))
+
+    def interval(self, found: Findings, value: Array) -> Array:
+        # Round outward, in case `value` is huge beside the reach.
+        ends = value + found.evidence.unit * self._reach(found)
+        return jnp.nextafter(ends, jnp.array([-jnp.inf, jnp.inf]))
+
+    def words(self) -> str:
+        return f"{self.name} at {100 * float(exact(self.level)):.12g}% of the best mean"
+
+    def _evaluate(self, means: Array, weights: Any) -> tuple[Array, Array]:
+        """The measure of best means [n], and the value at risk at its level."""
+        ranked, masses = jax.lax.sort((means, jnp.asarray(weights, real())), num_keys=1)
+        reached = jnp.cumsum(masses)
+        # 450 of 500 must reach a level of 0.9, however that was rounded.
+        due = jnp.asarray(self.level, real()) * reached[-1] * (1 - 4 * jnp.finfo(real()).eps)
+        at_risk = ranked[jnp.argmax(reached >= due)]
+        return at_risk, at_risk
+
+    def _reach(self, found: Findings) -> Array:
+        """[2] the interval's distances from the estimate, in the evidence's unit."""
+        raise NotImplementedError

@@ -1,0 +1,1 @@
+"""One run: its inputs, its steps and its result."""

@@ -1,0 +1,56 @@
+"""What is wrong with a run's outputs, in words."""
+
+import warnings
+
+import numpy as np
+
+from jaxocba.core.precision import REMEDY
+from jaxocba.runs.result import Result
+
+
+def cautions(result: Result) -> list[str]:
+    """A sentence or two for each fault."""
+    return [text for text in (_never_varied(result), _too_fine(result)) if text]
+
+
+def cautioned(result: Result) -> Result:
+    """`result`, after a warning for each of its `cautions`."""
+    for text in cautions(result):
+        warnings.warn(text, OutputWarning, stacklevel=3)
+    return result
+
+
+class OutputWarning(UserWarning):
+    """One of `cautions`."""
+
+
+def _never_varied(result: Result) -> str | None:
+    means, unknown = np.asarray(result.means), np.isinf(np.asarray(result.standard_errors))
+    if result.measure is None:  # one decision that wins by its own samples is enough
+        wins = result._question.sense.exceeds(means > np.asarray(result.threshold))
+        unknown &= ~(wins & ~unknown).any(axis=1, keepdims=True)
+    if not unknown.any():
+        return None
+    (i, j), count, cells = np.argwhere(unknown)[0], unknown.sum(), np.count_nonzero(result.counts)
+    where = "any cell" if count == cells else f"{count:,} of {cells:,} cells"
+    rounding = f", or noise too small for float32 ({REMEDY})" * (means.dtype == np.float32)
+    return (
+        f"The outputs never vary in {where}, such as scenario {i}, decision {j}, so those settle "
+        "nothing. The likely cause is a fixed seed inside the model, which must take all its "
+        "randomness from the generator, seed or key that it is given. It may also be a rare event "
+        f"that has not occurred yet{rounding}. If such outputs are exact, declare that with "
+        "Problem(deterministic=True) or --deterministic."
+    )
+
+
+def _too_fine(result: Result) -> str | None:
+    threshold, errors = np.asarray(result.threshold), np.asarray(result.standard_errors)
+    step = np.spacing(np.abs(threshold))
+    near = np.abs(np.asarray(result.means) - threshold) <= 2 * step
+    if not (near & (errors < step) & ((errors > 0) | (step > 1))).any():
+        return None
+    wider = f", or {REMEDY}" * (threshold.dtype == np.float32)
+    return (
+        f"Near the threshold, {threshold.dtype} has steps of {step:.2g}, which is too coarse for "
+        f"some verdicts: subtract a constant from the outputs{wider}."
+    )

@@ -1,0 +1,146 @@
+"""The outcome of one run."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array, lax
+
+from jaxocba import measures
+from jaxocba._xla.tracing import is_traced
+from jaxocba.core.arrays import T
+from jaxocba.core.devices import fetch
+from jaxocba.core.problem import Problem
+from jaxocba.core.status import Status, raise_for
+from jaxocba.inference.evidence import Evidence
+from jaxocba.measures.base import Measure
+from jaxocba.measures.certainty import Certainty, Question, certainty, narrow
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class Result:
+    """What `estimate` returns: a pytree of arrays, in the user's sign.
+
+    Attributes:
+        value: [] the estimate of what was asked for: `probability`, or the VaR or CVaR.
+        probability: [] the estimate of P*: the share of scenarios that `exceeds` marks, by weight.
+        threshold: [] the problem's, or with a `measure` the estimated value at risk.
+        exceeds: [n] whether the best sample mean is greater than the threshold.
+        leader: [n] the decision with the best sample mean. It is not certified as the best
+            decision: the method does not try to find that.
+        counts: [n, k] samples in each cell. They sum to the budget, unless the run stopped early.
+        means: [n, k] sample means, NaN where the decision is not feasible.
+        standard_errors: [n, k] of those means, under the run's variance rule. They are infinite
+            where outputs that never varied leave the mean unknown.
+        scenarios: the n scenarios drawn, if they are `sampled`, and otherwise None. Under `jit` or
+            `vmap` n is their `most`, and the rows not used have no samples.
+        budgets: [records] the budgets at which the estimate was recorded. After an early stop
+            they repeat the last one.
+        path: [records] the estimate at each of them. The last is `value`.
+        discarded: [] simulator evaluations beyond the budget, which play no part in the result.
+        status: [] a `Status`. Unless it is OK, the estimates and the interval are NaN.
+        fault: [2] the scenario and decision that the status refers to, or -1.
+    """
+
+    value: Array
+    probability: Array
+    threshold: Array
+    exceeds: Array
+    leader: Array
+    counts: Array
+    means: Array
+    standard_errors: Array
+    scenarios: Any
+    budgets: Array
+    path: Array
+    discarded: Array
+    status: Array
+    fault: Array
+    _question: Question
+    _evidence: Evidence
+    _checked: Certainty | None  # what was compared with the tolerance
+
+    @property
+    def interval(self) -> Array:
+        """[2] a confidence interval for what `value` estimates. It is computed on first use."""
+        return self._certainty().interval
+
+    @property
+    def settled(self) -> Array:
+        """[n] which verdicts the samples establish. The other scenarios are open."""
+        settled = self._certainty().settled[..., : self.exceeds.shape[-1]]
+        valid = (self.status == Status.OK.value)[..., None]
+        return valid & (self.exceeds & settled[..., 1, :] | ~self.exceeds & settled[..., 0, :])
+
+    @property
+    def converged(self) -> Array | None:
+        """[] whether the interval is within the tolerance, or None if none was asked for."""
+        return None if self._checked is None else narrow(self.interval, self._question.tolerance)
+
+    @property
+    def measure(self) -> Measure | None:
+        """What `value` estimates, or None for the probability."""
+        return measures.public(self._question.measure)
+
+    @property
+    def confidence(self) -> Array:
+        """[] the confidence of `interval`."""
+        return self._question.confidence
+
+    def raise_for_status(self) -> None:
+        """Raise `SimulationError` unless the status is OK. Call it on results made under `jit`."""
+        raise_for(self.status, self.fault)
+
+    def __repr__(self) -> str:
+        if np.ndim(self.value) or is_traced(self.value):
+            return f"Result(value={self.value!r}, ...)"
+        samples, (n, k) = int(np.sum(self.counts)), self.counts.shape
+        sizes = f"{n} scenarios, {k} decisions, {samples} samples"
+        return f"Result(value={float(self.value):.6g}, {sizes})"
+
+    def _certainty(self) -> Certainty:
+        known = vars(self).get("_known", self._checked)
+        if known is None:
+            known = for_each_run(
+                self, certainty, self._question, self._evidence, self.value, self.probability
+            )
+            if not is_traced(known):
+                vars(self)["_known"] = known
+        return known
+
+
+def for_each_run(result: Result, function: Callable[..., T], *inputs: Any) -> T:
+    """Apply `function` in the precision of `result`, and under any axes that `vmap` gave it."""
+
+    def under(axes: int, *inputs: Any) -> T:
+        return lax.map(lambda one: under(axes - 1, *one), inputs) if axes else function(*inputs)
+
+    if isinstance(result.value, jax.Array) or result.value.dtype != np.float64:
+        return under(result.value.ndim, *inputs)
+    with jax.enable_x64():  # a host run's
+        return fetch(under(result.value.ndim, *inputs))
+
+
+def drawn_only(result: Result) -> Result:
+    """Without the rows for scenarios that never came into play."""
+    n = int(np.count_nonzero(np.asarray(result.counts).any(axis=1)))
+    if n == len(result.counts):
+        return result
+    names = "exceeds", "leader", "counts", "means", "standard_errors", "scenarios"
+    return dataclasses.replace(
+        result, **{name: jax.tree.map(lambda x: x[:n], getattr(result, name)) for name in names}
+    )
+
+
+def leading(problem: Problem, result: Result) -> tuple[np.ndarray, np.ndarray]:
+    """[n] the mean and the standard error of each scenario's leading decision, in one run."""
+    n, k = problem.shape
+    if result.counts.shape != (n if result.scenarios is None else len(result.counts), k):
+        raise ValueError(
+            f"the result has the shape {result.counts.shape}, and the problem {problem.shape}"
+        )
+    cells = np.arange(len(result.leader)), np.asarray(result.leader)
+    return np.asarray(result.means)[cells], np.asarray(result.standard_errors)[cells]

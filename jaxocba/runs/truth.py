@@ -1,0 +1,37 @@
+"""The true answers of a problem that has its `truth`."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxocba import measures
+from jaxocba._xla.compiling import compiled
+from jaxocba.core.arrays import real
+from jaxocba.core.problem import Problem
+from jaxocba.core.sense import Sense
+from jaxocba.measures.base import Measure
+
+
+def true_verdicts(problem: Problem) -> Array:
+    """[n] which scenarios exceed the threshold."""
+    return jnp.asarray(problem.truth, real()) > jnp.asarray(problem.threshold, real())
+
+
+def true_value(problem: Problem, measure: Measure | None = None) -> Array | None:
+    """P* or the true `measure`, if the problem tells."""
+    if problem.truth is None:
+        return None
+    if problem.truth.ndim:
+        return of_means(measures.choose(measure, problem), problem.truth, problem.weights)
+    # One number is the probability, unless there is no threshold that it could be for.
+    return (
+        jnp.asarray(problem.truth, real()) if measure is None or problem.threshold is None else None
+    )
+
+
+@compiled()
+def of_means(measure: Measure, means: Array, weights: Any) -> Array:
+    """The measure of the best decisions' means [n]."""
+    margins = means.astype(real()) - measure.threshold
+    return measure.estimate(margins, jnp.ones(len(means), bool), weights, Sense("max")).value

@@ -1,0 +1,52 @@
+"""Scenarios that are all known and all in play. They add nothing to an interval."""
+
+import dataclasses
+import math
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxocba.core.arrays import real, row_shapes, total
+from jaxocba.core.problem import Problem
+from jaxocba.policies import Policy
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(eq=False)
+class ListedScenarios:
+    """See `Scenarios`."""
+
+    size: int = dataclasses.field(metadata={"static": True})
+    first: int = dataclasses.field(metadata={"static": True})
+    feasible: Any
+    weights: Any
+
+    grows: ClassVar[bool] = False
+    stage_ratio: ClassVar[float] = math.inf
+    risks: ClassVar[int] = 1
+    variance: ClassVar[str] = "shrunk"
+
+    @classmethod
+    def prepare(cls, problem: Problem, budget: int, initial: int) -> Self:
+        return cls(problem.shape[0], problem.shape[0], problem.feasible, problem.weights)
+
+    @staticmethod
+    def capture(given: Any, keyed: Any) -> tuple[Any, Any, Any]:
+        return given, row_shapes(given), given
+
+    def values(self, given: Any, streams: Any) -> Any:
+        return given
+
+    def wrap(self, policy: Policy, initial: Array) -> Policy:
+        return policy
+
+    def in_play(self, progress: Any = None) -> Array | None:
+        if self.weights is None:
+            return None
+        weights = jnp.asarray(self.weights).astype(real())
+        return jnp.maximum(weights * (self.size / total(weights)), 2.0**-60)  # policies may divide
+
+    def at_least(self, shares: Array, count: Array, risk: Array) -> Array:
+        return shares

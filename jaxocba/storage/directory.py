@@ -1,0 +1,98 @@
+"""A directory that holds one computation's progress, and refuses any other."""
+
+import json
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import filelock
+
+from jaxocba.core.files import require_format, write_whole
+
+FORMAT = 2
+
+
+class Directory:
+    """An open directory, which no other process can open meanwhile.
+
+    Attributes:
+        name: its path as the user gave it.
+        path: the absolute one, since a model may change the working directory.
+        manifest: what is stored in it: `format`, and the `settings` of its first use.
+    """
+
+    def __init__(self, path: Path, kind: str, settings: dict[str, Any]) -> None:
+        self.name, self.path = str(path), path.absolute()
+        self.path.mkdir(parents=True, exist_ok=True)
+        self._lock = filelock.FileLock(self.path / "lock", timeout=0, thread_local=False)
+        try:
+            self._lock.acquire()
+        except filelock.Timeout:
+            raise ValueError(f"{path} is in use by another run: wait for that to end") from None
+        try:
+            self.manifest = self._read(f"{kind}.json", settings)
+        except BaseException:
+            self.close()
+            raise
+
+    def insist(self, identity: dict[str, Any]) -> None:
+        """Refuse to go on unless the manifest has these values."""
+        changes = [
+            f"the {name} differ"
+            if str(old).startswith("sha256:") or str(new).startswith("sha256:")
+            else f"{name} was {old}, and is now {new}"
+            for name, new in identity.items()
+            if (old := self.manifest.get(name)) != new
+        ]
+        if changes:
+            raise ValueError(
+                f"{self.name} holds a different run ({'; '.join(changes)}): use another directory"
+            )
+
+    def write(self, name: str, fill: Callable[[BinaryIO], object]) -> None:
+        """Make a file durably, and whole or not at all."""
+        write_whole(self.path / name, fill)
+        self.sync()
+
+    def read(self, name: str) -> bytes:
+        """A file's content, which is empty if there is none."""
+        return (self.path / name).read_bytes() if (self.path / name).exists() else b""
+
+    def append(self, name: str, data: bytes) -> None:
+        """Add to a file durably."""
+        with (self.path / name).open("ab") as file:
+            file.write(data)
+            file.flush()
+            os.fsync(file.fileno())
+
+    def sync(self) -> None:
+        """Make the list of files durable, where the system allows it."""
+        if os.name == "posix":
+            descriptor = os.open(self.path, os.O_RDONLY)
+            try:
+                os.fsync(descriptor)
+            finally:
+                os.close(descriptor)
+
+    def close(self) -> None:
+        self._lock.release()
+
+    def _read(self, name: str, new: dict[str, Any]) -> dict[str, Any]:
+        path = self.path / name
+        if not path.exists():
+            if orphans := sorted(self.path.glob("samples.csv")) + sorted(
+                self.path.glob("part-*.npz")
+            ):
+                raise ValueError(f"{orphans[0]} has no {name} beside it: use another directory")
+            self.write(
+                name,
+                lambda file: file.write(json.dumps({"format": FORMAT, **new}, indent=2).encode()),
+            )
+        try:
+            stored = json.loads(path.read_bytes())
+            version = stored["format"]
+        except (ValueError, KeyError, TypeError):
+            raise ValueError(f"{path} is damaged, or was not written by jaxocba") from None
+        require_format(path, version, FORMAT)
+        return stored

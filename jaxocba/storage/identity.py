@@ -1,0 +1,123 @@
+"""What makes two runs the same run, in a form that can be stored and compared."""
+
+import dataclasses
+import functools
+import hashlib
+import json
+import re
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxocba.core.addresses import stored_seed
+from jaxocba.core.problem import Problem
+from jaxocba.policies import PolicyLike
+from jaxocba.runs.run import Run
+
+_ADDRESS = re.compile(r"(?<=\S) at 0x[0-9a-fA-F]+")
+_MODULE = re.compile(r"_jaxocba_model_\w+")  # the name of a model's file changes with its text
+
+
+class Identity(NamedTuple):
+    settings: dict[str, Any]
+    with_addresses: list[str]  # the settings with an object whose `repr` shows where it is
+
+
+def identity(
+    problem: Problem, run: Run, replication: int, policy: PolicyLike | None, variance: str
+) -> Identity:
+    """Everything that decides which samples a run draws, but the batch size and when it stops.
+
+    A model or a sampler counts by its name and bound arguments, not its code, so that a run can go
+    on after a fault in it has been mended. `History` checks the rest.
+    """
+    measure, drawing = run.question.measure, run.question.scenarios.grows
+    model, bound = _callable(getattr(problem.simulate, "function", None))
+    tables = {
+        "scenarios": _callable(problem.scenarios.draw) if drawing else problem.scenarios,
+        "decisions": problem.decisions,
+        "feasible": problem.feasible,
+        "weights": problem.weights,
+        "model arguments": bound,
+    }
+    settings = {
+        "model": model,
+        "shape": [None if drawing else problem.shape[0], problem.shape[1]],
+        **{name: None if value is None else digest(value) for name, value in tables.items()},
+        "measure": None if measure.level is None else f"{measure.name} {float(measure.level)}",
+        "threshold": float(problem.threshold) if measure.level is None else None,
+        "best": problem.best,
+        "seed": stored_seed(run.root),
+        "replication": replication,
+        "policy": policy_identity(measure.policy_name if policy is None else policy),
+        "initial": int(run.initial),
+        "variance": variance,
+    }
+    tables["policy"] = policy
+    return Identity(settings, [name for name, x in tables.items() if "\\u0000" in _text(x)])
+
+
+def bound_arguments(function: Any) -> str | None:
+    """The setting "model arguments"."""
+    bound = _callable(function)[1]
+    return None if bound is None else digest(bound)
+
+
+def portable_repr(value: Any) -> str:
+    """`repr`, with a null character in place of what differs from one process to the next."""
+    return _ADDRESS.sub("\0", _MODULE.sub("\0", repr(value)))
+
+
+def _callable(function: Any) -> tuple[str | None, Any]:
+    """A function's name, and the arguments that are bound to it."""
+    if isinstance(function, functools.partial):
+        return _name(function.func), (function.args, function.keywords)
+    bound = function if dataclasses.is_dataclass(function) else None
+    return None if function is None else _name(function), bound
+
+
+def policy_identity(policy: PolicyLike) -> str:
+    """A policy's name, and a digest of its parameters."""
+    return policy if isinstance(policy, str) else f"{_name(policy)} {digest(policy)}"
+
+
+def _name(thing: Any) -> str:
+    return getattr(thing, "__qualname__", type(thing).__qualname__)
+
+
+def digest(value: Any) -> str:
+    return "sha256:" + hashlib.sha256(_text(value).encode()).hexdigest()
+
+
+def _text(value: Any) -> str:
+    return json.dumps(_plain(value))
+
+
+def _plain(value: Any, depth: int = 0) -> Any:
+    """`value` as JSON data that is the same in every process."""
+    plain = functools.partial(_plain, depth=depth + 1)
+    if isinstance(value, np.ndarray | np.generic | jax.Array):
+        value = value.tolist()
+    if isinstance(value, float) and value.is_integer():
+        return int(value)
+    if value is None or isinstance(value, str | int | float):
+        return value
+    if depth > 12 or hasattr(value, "__qualname__"):  # a cycle, a function or a class
+        return _name(value)
+    if isinstance(value, Mapping):
+        return plain({(str(key), json.dumps(plain(item))) for key, item in value.items()})
+    if isinstance(value, set | frozenset):
+        return sorted(map(plain, value), key=json.dumps)
+    if isinstance(value, list | tuple):
+        return list(map(plain, value))
+    if hasattr(value, "to_numpy"):  # the repr of a data frame leaves rows out
+        return plain(value.to_numpy())
+    if dataclasses.is_dataclass(value):
+        return plain(
+            {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+        )
+    if type(value).__repr__ is object.__repr__:  # which would show an address
+        return [_name(value), plain(getattr(value, "__dict__", None))]
+    return portable_repr(value)

@@ -1,0 +1,63 @@
+"""One replication of a study, and what the study keeps of it."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxocba.core.arrays import real
+from jaxocba.engines.engine import Engine
+from jaxocba.measures.base import share
+from jaxocba.policies import Policy
+from jaxocba.runs import loop, native
+from jaxocba.runs.native import Model
+from jaxocba.runs.run import Run
+
+
+class Case(NamedTuple):
+    """What is replicated."""
+
+    run: Run
+    model: Model
+    truth: Any  # the problem's
+
+
+class Runs(NamedTuple):
+    """What a study keeps of its runs."""
+
+    path: Array
+    interval: Array | None
+    samples: Array
+    scenarios: Array
+    exceeds: Array
+    misclassified: Array | None
+    discarded: Array
+    status: Array
+    fault: Array
+
+
+def one_replication(
+    engine: Engine, intervals: bool, case: Case, policies: tuple[Policy, ...], number: Array
+) -> tuple[Runs, ...]:
+    """Each policy's run, from one shared initial stage."""
+    begun = native.begin(engine, case.run, case.model, number)
+
+    def under(policy: Policy) -> Runs:
+        state, invalid = native.finish(engine, case.run, case.model, policy, begun)
+        result, exceeds, wrong = loop.conclude(case.run, state, invalid), state.trace.exceeds, None
+        if case.truth is not None and exceeds is not None:
+            right = jnp.asarray(case.truth, real()) > result.threshold
+            wrong = share(exceeds != right[None], case.run.question.scenarios.weights)
+        return Runs(
+            path=result.path,
+            interval=result.interval if intervals else None,
+            samples=result.counts.sum(dtype=jnp.int32),
+            scenarios=result.counts.any(axis=1).sum(dtype=jnp.int32),
+            exceeds=result.exceeds,
+            misclassified=wrong,
+            discarded=result.discarded,
+            status=result.status,
+            fault=result.fault,
+        )
+
+    return tuple(map(under, policies))

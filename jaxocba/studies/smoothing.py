@@ -1,0 +1,54 @@
+"""A smoothed P* that is differentiable in the threshold and in the simulator's parameters."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.special import ndtr
+from jax.typing import ArrayLike
+
+from jaxocba._xla.tracing import is_traced
+from jaxocba.core import checks
+from jaxocba.core.arrays import real
+from jaxocba.core.problem import Problem
+from jaxocba.engines.planning import ceil_div
+from jaxocba.runs import capturing, native
+from jaxocba.runs.run import initial_cost, prepare
+from jaxocba.scenarios import listed
+
+_CHUNK = 2**16  # outputs computed at once
+
+
+def smoothed_probability(
+    problem: Problem, *, key: Array, samples: int, bandwidth: ArrayLike
+) -> Array:
+    """The average over scenarios of Phi((best sample mean - threshold) / bandwidth).
+
+    P* is a step function of everything, so its own gradient is 0. This one has a gradient in the
+    threshold, the weights, and whatever the simulator is differentiable in.
+
+    Args:
+        samples: for every cell. Their noise widens the smoothing, so choose enough of them that a
+            mean's standard error is well below `bandwidth`.
+        bandwidth: in the outputs' units. It should span several scenarios' best means.
+    """
+    samples = checks.whole_number("samples", samples, 2)
+    if not is_traced(bandwidth) and not float(bandwidth) > 0:  # type: ignore[arg-type]
+        raise ValueError(f"bandwidth must be positive, not {bandwidth}")
+    least = initial_cost(listed(problem, "smoothed_probability"), 2)
+    run, model = (
+        prepare(problem, key=key, budget=max(least, 1), initial=2),
+        capturing.model(problem),
+    )
+    (n, k), orient = problem.shape, run.question.sense.orient
+    threshold = orient(jnp.asarray(problem.threshold, real()))
+    size = min(samples, ceil_div(_CHUNK, n * k))
+
+    @jax.checkpoint
+    def add(total: Array, indices: Array) -> tuple[Array, None]:
+        margins = native.every_cell(run, model, indices) - threshold
+        return total + jnp.where((indices < samples)[:, None, None], margins, 0).sum(axis=0), None
+
+    chunks = jnp.arange(ceil_div(samples, size) * size).reshape(-1, size)
+    margins = lax.scan(add, jnp.zeros((n, k), real()), chunks)[0] / samples
+    best = orient(jnp.max(margins, axis=1, where=problem.feasible, initial=-jnp.inf))
+    return jnp.average(ndtr(best / bandwidth), weights=problem.weights)

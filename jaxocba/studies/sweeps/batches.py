@@ -1,0 +1,161 @@
+"""A sweep's runs, in compiled calls that fit the devices."""
+
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxocba._xla.compiling import compiled
+from jaxocba._xla.cpu import wide_vectors
+from jaxocba._xla.program import Program, capture
+from jaxocba.core import precision
+from jaxocba.core.arrays import take
+from jaxocba.core.devices import Devices, fetch, spread
+from jaxocba.core.problem import Problem
+from jaxocba.core.shards import AXIS
+from jaxocba.core.status import SimulationError, raise_for
+from jaxocba.engines import planning
+from jaxocba.engines.engine import Engine
+from jaxocba.engines.planning import Hardware, Work, ceil_div
+from jaxocba.policies import Policy
+from jaxocba.runs import capturing
+from jaxocba.runs.truth import of_means
+from jaxocba.studies.case import Case, one_replication
+from jaxocba.studies.replication import SAMPLES_PER_CALL, call_shape
+
+
+class Part(NamedTuple):
+    """Some finished runs."""
+
+    point: np.ndarray
+    replication: np.ndarray
+    path: np.ndarray  # [runs, budgets]
+    misclassified: np.ndarray  # [runs, budgets], NaN without a truth
+    truth: np.ndarray
+
+
+class Job(NamedTuple):
+    """A sweep for any one policy. `initial` and the leaves of `values` have one entry per point."""
+
+    make: Program  # from one point's values to its `Case`
+    example: Case  # at the last point, with the least `initial`
+    initial: np.ndarray
+    values: dict[str, np.ndarray]
+    replications: int
+    team: Devices
+
+    def run(self, policy: Policy, done: np.ndarray) -> Iterator[Part]:
+        """Do the runs that `done` [points, replications] does not mark."""
+        count, marks = len(self.team), self.example.run.marks
+        engine, work, hardware = self._engine(ceil_div(done.size, count))
+        # A unit is some replications of one point. Those share parameters, which is fastest.
+        batch = planning.batch(work, engine.layout, hardware)
+        width = ceil_div(self.replications, ceil_div(self.replications, batch))
+        units = np.array(
+            [
+                (point, first)
+                for point, row in enumerate(done)
+                for first in range(0, self.replications, width)
+                if not row[first : first + width].all()
+            ]
+        )
+        if not len(units):
+            return
+        per_call = int(SAMPLES_PER_CALL // (int(marks[-1]) * width))
+        shape = call_shape(ceil_div(len(units), count), max(batch // width, 1), per_call)
+        stride = count * shape[0] * shape[1]
+        for start in range(0, len(units), stride):
+            due = units[start : start + stride]
+            points, firsts = np.pad(due, ((0, stride - len(due)), (0, 0)), "edge").T
+            numbers = np.minimum(firsts[:, None] + np.arange(width), self.replications - 1)
+            inputs = (
+                self.initial[points],
+                {name: x[points] for name, x in self.values.items()},
+                numbers,
+            )
+            inputs = jax.tree.map(lambda x: x.reshape(count, *shape, *x.shape[1:]), inputs)
+            path, wrong, truth, status, fault = fetch(
+                _call(engine, self.team, self.make, policy, inputs)
+            )
+            points, numbers = points.repeat(width), numbers.ravel()
+            try:
+                raise_for(status, fault, numbers)
+            except SimulationError as error:
+                point = points[np.argmax(status != 0)]
+                error.args = (f"{error}, at {self.describe(point)}",)
+                raise
+            yield Part(points, numbers, path, wrong, truth)
+
+    def replay(self, policy: Policy, point: int, replication: int) -> np.ndarray:
+        """[budgets] the estimates of one run."""
+        case = _at(self.make, self.initial[point], {k: x[point] for k, x in self.values.items()})
+        return np.asarray(_one(self._engine(1)[0], False, case, (policy,), replication)[0].path)
+
+    def _engine(self, runs: int) -> tuple[Engine, Work, Hardware]:
+        run, model, _ = self.example
+        k = model.simulator.width
+        work = Work(run.question.scenarios.size, k, run.stage_size(k), runs)
+        engine, hardware = planning.choose("auto", work, self.team[0], capturing.calls_out(model))
+        return engine, work, hardware
+
+    def describe(self, point: int) -> str:
+        values = {"initial": self.initial, **self.values}
+        return ", ".join(f"{name}={column[point]}" for name, column in values.items())
+
+
+_one = compiled(static=2)(one_replication)
+
+
+def _at(make: Program, initial: Any, values: dict[str, Any]) -> Case:
+    case = make(values)
+    return case._replace(run=case.run._replace(initial=initial.astype(jnp.int32)))
+
+
+def maker(
+    make: Callable[..., Problem], case: Callable[[Problem], Case], values: dict[str, np.ndarray]
+) -> Program:
+    """The `case` of `make` as it is now, for the columns `values`."""
+    precision.check("grid", values)
+    point = {name: column[0] for name, column in values.items()}
+    try:
+        return capture(make, lambda make, point: case(make(**point)), point)[0]
+    except (jax.errors.JAXTypeError, jax.errors.TracerArrayConversionError) as error:
+        raise TypeError(
+            f"a sweep traces {', '.join(values)}, so the function that makes the problem must use "
+            "them with jax.numpy, and not for a size or a branch"
+        ) from error
+
+
+@compiled(static=2, options=wide_vectors)
+def _call(engine: Engine, team: Devices, make: Program, policy: Policy, inputs: Any) -> Any:
+    """`inputs` has the leading axes [devices, batches, units]. The outputs have one: runs."""
+
+    def unit(make: Program, policy: Policy, row: Any) -> tuple[Array, ...]:
+        case, numbers = _at(make, *row[:2]), row[2]
+        (runs,) = jax.vmap(lambda x: one_replication(engine, False, case, (policy,), x))(numbers)
+        wrong, truth = jnp.full_like(runs.path, jnp.nan), jnp.array(jnp.nan)
+        if runs.misclassified is not None:
+            wrong, truth = (
+                runs.misclassified,
+                of_means(
+                    case.run.question.measure, case.truth, case.run.question.scenarios.weights
+                ),
+            )
+        return runs.path, wrong, jnp.full(len(numbers), truth), runs.status, runs.fault
+
+    def local(make: Program, policy: Policy, inputs: Any) -> tuple[Array, ...]:
+        mine = take(inputs, lax.axis_index(AXIS))
+        units = mine[0].shape[1]
+        rows = jax.tree.map(lambda x: lax.collapse(x, 0, 2), mine)
+        outputs = lax.map(
+            functools.partial(unit, make, policy),
+            rows,
+            batch_size=units if units > 1 else None,
+        )
+        return jax.tree.map(lambda x: lax.collapse(x, 0, 2), outputs)
+
+    return spread(local, team, split=True)(make, policy, inputs)

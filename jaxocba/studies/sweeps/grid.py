@@ -1,0 +1,155 @@
+"""`sweep`: check a grid, run what is missing of it, and label the result."""
+
+import contextlib
+import functools
+import importlib.util
+import itertools
+import os
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+from jax import Array
+from tqdm.auto import tqdm
+
+from jaxocba.core import checks
+from jaxocba.core.devices import chosen, fits
+from jaxocba.core.problem import Problem
+from jaxocba.policies import PolicyLike, labelled
+from jaxocba.runs import capturing
+from jaxocba.runs.run import prepare
+from jaxocba.scenarios import listed
+from jaxocba.studies.case import Case
+from jaxocba.studies.study import average, errors
+from jaxocba.studies.sweeps.batches import Job, maker
+from jaxocba.studies.sweeps.store import Store, identity
+
+if TYPE_CHECKING:
+    import xarray
+
+_OWN_NAMES = (
+    "policy",
+    "initial",
+    "budget",
+    "probability",
+    "truth",
+    "bias",
+    "mae",
+    "rmse",
+    "misclassified",
+)
+
+
+def sweep(
+    problem: Problem | Callable[..., Problem],
+    grid: Mapping[str, Any] | None = None,
+    *,
+    key: Array,
+    budget: int | Sequence[int],
+    replications: int,
+    policies: Sequence[str] | Mapping[str, PolicyLike] = ("ocba-2s",),
+    initial: int | Sequence[int] = 10,
+    variance: str = "shrunk",
+    devices: Sequence[Any] | None = None,
+    directory: str | os.PathLike[str] | None = None,
+    progress: bool = False,
+) -> "xarray.Dataset":
+    """`replicate` at every combination of policy, initial size, grid values and budget.
+
+    All points use the same random numbers, and each policy compiles once. It needs the extra
+    `sweep`.
+
+    Args:
+        problem: a function from the grid's names to a problem, which JAX must be able to trace.
+            Or a problem, if the grid has only "threshold".
+        grid: the numbers to try for each name.
+        directory: where to keep finished parts, so that an interrupted sweep can continue.
+
+    Returns:
+        `probability` and, if the problems have a `truth`, that and `bias`, `mae`, `rmse` and
+        `misclassified`, each with its standard error as NAME_se. The dimensions are `policy`,
+        `initial`, the grid's names and `budget`.
+    """
+    if importlib.util.find_spec("xarray") is None:
+        raise ImportError('sweep needs xarray: pip install ".[sweep]" in a clone of jaxocba')
+    axes = {name: _axis(name, values) for name, values in (grid or {}).items()}
+    if taken := set(axes) & set(_OWN_NAMES):
+        raise ValueError(
+            f"{', '.join(sorted(taken))} cannot be in the grid: see sweep's own arguments"
+        )
+    if isinstance(problem, Problem):
+        if set(axes) - {"threshold"}:
+            raise ValueError(
+                "to sweep more than the threshold, pass a function that makes the problem"
+            )
+        problem = functools.partial(Problem.replace, problem)
+    initials = np.array([checks.whole_number("initial", m, 2) for m in _axis("initial", initial)])
+    budgets = _axis("budget", budget).tolist()
+    replications = checks.whole_number("replications", replications, 1)
+    team = tuple(jax.devices()) if devices is None else chosen(devices)
+    shape = len(labelled(policies)), len(initials), *map(len, axes.values())
+    fits(48 * int(np.prod(shape, dtype=float)) * replications * len(budgets), team[0])
+
+    asked: dict[str, Any] = {"key": key, "budget": max(budgets), "record": budgets}
+    asked["variance"] = variance
+
+    def case(point: Problem) -> Case:
+        run = prepare(point, initial=initials.min(), **asked)
+        return Case(run, capturing.model(point), point.truth)
+
+    # Building each problem from plain numbers first puts every value through its checks.
+    for values in itertools.product(*(axis.tolist() for axis in axes.values())):
+        example = listed(problem(**dict(zip(axes, values, strict=True))), "a sweep")
+        run = prepare(example, initial=initials.max(), **asked)
+    k = example.shape[1]
+    rules = {name: capturing.policy(x, run.question, k) for name, x in labelled(policies).items()}
+    columns = [column.ravel() for column in np.meshgrid(initials, *axes.values(), indexing="ij")]
+    points = dict(zip(axes, columns[1:], strict=True))
+    job = Job(maker(problem, case, points), case(example), columns[0], points, replications, team)
+
+    with contextlib.closing(Store(job, list(rules.values()))) as store:
+        if directory is not None:
+            store.open(directory, identity(job, policies, {"initial": initials, **axes}, variance))
+        total, done = store.done.size, int(store.done.sum())
+        with tqdm(
+            total=total, initial=done, unit=" runs", disable=not progress, leave=False
+        ) as bar:
+            for number, rule in enumerate(rules.values()):
+                for part in job.run(rule, store.done[number]):
+                    store.add(number, part)
+                    bar.update(int(store.done.sum()) - bar.n)
+    coordinates = {"policy": list(rules), "initial": initials, **axes, "budget": run.marks}
+    return _label(store, shape, coordinates, example.truth is not None).assign_attrs(
+        replications=replications, variance=variance
+    )
+
+
+def _axis(name: str, values: Any) -> np.ndarray:
+    axis = np.atleast_1d(np.asarray(values))
+    if (
+        axis.ndim != 1
+        or not axis.size
+        or axis.dtype.kind not in "iuf"
+        or not np.isfinite(axis).all()
+    ):
+        raise ValueError(f"{name} must be a list of finite numbers, not {values!r:.80}")
+    if len(np.unique(axis)) < len(axis):
+        raise ValueError(f"{name} has a value twice")
+    return axis
+
+
+def _label(
+    store: Store, shape: tuple[int, ...], coordinates: dict[str, Any], has_truth: bool
+) -> "xarray.Dataset":
+    import xarray
+
+    dimensions, measures = list(coordinates), {"probability": average(store.path)}
+    variables: dict[str, Any] = {}
+    if has_truth:
+        measures |= vars(errors(store.path, store.truth, store.misclassified))
+        variables["truth"] = dimensions[2:-1], store.truth.reshape(shape[1:])[0]
+    for name, (value, error) in measures.items():
+        variables[name] = dimensions, value.reshape(*shape, -1)
+        variables[f"{name}_se"] = dimensions, error.reshape(*shape, -1)
+    return xarray.Dataset(variables, coordinates)

@@ -1,0 +1,105 @@
+"""No cache answers for a JAX simulator, a sampler or a policy that has changed."""
+
+import dataclasses
+import gc
+import sys
+import types
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxocba as jo
+from jaxocba._xla import compiling
+from tests.support.families import KEY, compilations
+
+SHIFT = 0.0
+
+
+class Shifted:
+    def __init__(self, shift=0.0):
+        self.shift = shift
+
+    def __call__(self, key, s, d):
+        return s + d + self.shift + 0.01 * jax.random.normal(key)
+
+    def hosted(self, rng, s, d):
+        return s + d + self.shift + 0.01 * rng.normal()
+
+
+@dataclasses.dataclass
+class Tabled:
+    shifts: np.ndarray
+
+    def __call__(self, key, s, d):
+        return s + d + jnp.asarray(self.shifts)[0] + 0.01 * jax.random.normal(key)
+
+
+def base(simulate):
+    return jo.Problem(simulate, np.arange(8.0), np.array([0, 0.5]), 4.75)
+
+
+def answer(problem, **options):
+    return float(jo.estimate(problem, key=KEY, budget=200, **options).value)
+
+
+def test_a_jax_simulator_is_read_afresh(monkeypatch):
+    model, tabled = Shifted(), Tabled(np.zeros(2))
+    simulators = model, model.__call__, lambda *args: Shifted(SHIFT)(*args), tabled
+    problems = list(map(base, simulators))
+    assert list(map(answer, problems)) == [0.375] * 4
+    model.shift = tabled.shifts[0] = 10.0
+    monkeypatch.setattr(sys.modules[__name__], "SHIFT", 10.0)
+    assert list(map(answer, problems)) == [1] * 4
+    with compilations() as compiled:
+        assert answer(base(Tabled(np.ones(2)))) == 0.5
+        assert answer(base(lambda *args: model(*args))) == 1
+    assert not compiled
+
+
+def test_a_users_jit_takes_dataclasses_with_arrays():
+    shift = jax.jit(lambda problem: problem.simulate(KEY, 0, 0).round())
+    assert [shift(base(Tabled(np.full(2, x)))) for x in (1.0, 2.0)] == [1, 2]
+
+
+@pytest.mark.slow
+def test_samplers_policies_studies_and_sweeps_are_read_afresh():
+    model, wanted = Shifted(), types.SimpleNamespace(decision=0, centre=0.0)
+
+    def policy(cells, context):
+        return -cells.samples.sum(), wanted.decision
+
+    def make(threshold):
+        return base(model).replace(threshold=threshold)
+
+    drawn = base(Shifted()).replace(scenarios=jo.sampled(lambda key: wanted.centre + 0.0))
+    options = {"key": KEY, "budget": 200, "replications": 1}
+
+    def answers():
+        counts = jo.estimate(base(Shifted()), key=KEY, budget=200, policy=policy).counts
+        swept = jo.sweep(make, {"threshold": [4.75]}, **options).probability.item()
+        study = jo.replicate(base(model), **options)
+        return counts.sum(axis=0).tolist(), answer(drawn), swept, study.value.item()
+
+    assert answers() == ([120, 80], 0, 0.375, 0.375)
+    model.shift, wanted.decision, wanted.centre = 10.0, 1, 9.0
+    assert answers() == ([80, 120], 1, 1, 1)
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="it counts memory maps in /proc")
+def test_memory_is_bounded_with_ever_new_models():
+    compiling._entries.clear()
+    jax.clear_caches()
+
+    def maps_after(shifts):
+        for shift in shifts:
+            answer(base(lambda *args, shift=shift: Shifted(shift)(*args)), record=1)
+        gc.collect()
+        return len(Path("/proc/self/maps").read_text().splitlines())
+
+    start = maps_after([100.0])
+    full = maps_after(np.arange(101.0, 102 + compiling.MOST_ORPHANS).tolist())
+    assert maps_after(np.arange(200.0, 205).tolist()) - full < (full - start) / 3

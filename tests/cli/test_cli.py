@@ -1,0 +1,97 @@
+"""The command on the built-in problems."""
+
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import jaxocba as jo
+from jaxocba import cli
+from tests.support.families import KEY
+
+
+@pytest.fixture(autouse=True)
+def _jax_has_started(monkeypatch):
+    monkeypatch.setattr("jaxocba.cli.options.use_all_cores", lambda: None)
+
+
+def test_estimate_prints_the_librarys_answer(capsys):
+    assert cli.main(["estimate", "put", "--budget", "30000", "--json"]) == 0
+    printed = json.loads(capsys.readouterr().out)
+    released = json.loads((Path(__file__).parents[1] / "data/surface-777f77e.json").read_text())
+    assert printed.keys() >= set(released["json keys"])
+    result = jo.estimate(jo.problems.put(), key=KEY, budget=30_000)
+    assert printed["probability"] == pytest.approx(float(result.probability))
+    assert (printed["truth"], printed["samples"]) == (0.1, 30_000)
+    assert printed["interval"] == pytest.approx(result.interval.tolist())
+    assert printed["settled"] == result.settled.tolist()
+    assert printed["pooled_probability"] == pytest.approx(float(jo.pooled_probability(result)))
+    assert cli.main(["estimate", "put", "--budget", "30000"]) == 0
+    text = capsys.readouterr().out
+    assert all(words in text for words in ("95% interval", "budget was too small", "Open: "))
+
+
+MODEL = """
+def draw(rng):
+    return {"level": rng.normal()}
+
+def simulate(rng, scenario, decision):
+    return scenario["level"] - decision["cost"] + 0.2 * rng.normal()
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("options", "truth"),
+    [
+        ("--sampler model.py:draw --threshold 0 --tolerance 0.3 --features level", 0.5),
+        ("--scenarios levels.csv --cvar 0.5 --tolerance 0.1", 3.5),
+        ("--scenarios levels.csv --var 0.5 --tolerance 0.1 --confidence 0.99", 2),
+    ],
+)
+def test_a_tolerance_with_your_own_model(options, truth, capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    files = {"model.py": MODEL, "levels.csv": "level\n1\n2\n3\n4\n", "costs.csv": "cost\n0\n1\n"}
+    for name, text in files.items():
+        (tmp_path / name).write_text(text)
+    command = "estimate model.py:simulate --decisions costs.csv --budget 20000 --out run --json"
+    assert cli.main(f"{command} {options}".split()) == 0
+    printed = json.loads(capsys.readouterr().out)
+    assert printed["converged"]
+    assert printed["interval"][0] <= truth <= printed["interval"][1]
+    assert len((tmp_path / "run/samples.csv").read_text().splitlines()) == printed["samples"] + 1
+    assert "% interval" in (tmp_path / "run/report.html").read_text(encoding="utf-8")
+
+
+def test_compare_writes_its_table_and_plot(capsys, tmp_path):
+    command = "compare hospital --policies ea ocba-2s --replications 3 --budget 35000 --out"
+    assert cli.main([*command.split(), str(tmp_path / "out")]) == 0
+    assert "resampled" in capsys.readouterr().out
+    assert len((tmp_path / "out/comparison.csv").read_text().splitlines()) == 3
+    assert (tmp_path / "out/comparison.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize(
+    ("command", "message"),
+    [
+        ("estimate nothing", "benchmark, benchmark-noisy, put, hospital"),
+        ("estimate put --budget 10", "the minimum is 20,000"),
+        ("estimate put --seed -1", "--seed"),
+        ("estimate put --var 90", "level must be between 0 and 1"),
+        ("estimate put --cvar 0.9 --threshold 1", "no --threshold"),
+        ("estimate put --features x", "for your own model"),
+        ("compare put --policies best", "unknown policy 'best'"),
+        ("compare put --processes 2", "together"),
+    ],
+)
+def test_bad_input_exits_with_2(command, message, capsys):
+    assert cli.main(command.split()) == 2
+    assert message in capsys.readouterr().err
+
+
+def test_every_core_becomes_a_device():
+    code = "import jax, jaxocba as jo; jo.use_all_cores();"
+    code += "assert jax.device_count() == jo.core.devices.cores()"
+    assert subprocess.run([sys.executable, "-c", code]).returncode == 0

@@ -1,0 +1,91 @@
+"""The sequential engine against plain NumPy, and the level engine against the sequential one."""
+
+import itertools
+
+import jax
+import numpy as np
+import pytest
+
+import jaxocba as jo
+from jaxocba.engines import planning
+from jaxocba.engines.lanes import Layout
+from jaxocba.policies import REGISTRY
+from tests.support.families import (
+    KEY,
+    KINDS,
+    assert_same,
+    gaussian,
+    mostly_slow,
+    random_problem,
+    samples,
+)
+from tests.support.plain import POLICIES, algorithm_1
+
+pytestmark = pytest.mark.usefixtures("x64")
+
+
+@pytest.mark.parametrize("best", ["max", "min"])
+@pytest.mark.parametrize("policy", POLICIES)
+def test_same_choices_as_numpy(policy, best):
+    for kind, (variance, shrink) in itertools.product(KINDS, [("sample", 0), ("shrunk", 5)]):
+        problem = random_problem(kind, shrink, best)
+        table = samples(problem, KEY, 310)
+        states = algorithm_1(
+            table.item, problem.feasible, 0.5, policy, 3, shrink, best, problem.weights
+        )
+        start = 3 * problem.feasible.sum()
+        for step, (counts, means) in enumerate(itertools.islice(states, 301)):
+            if step > 25 and step % 25:
+                continue
+            options = {"policy": policy, "initial": 3, "variance": variance, "record": 1}
+            result = jo.estimate(
+                problem, key=KEY, budget=start + step, engine="sequential", **options
+            )
+            np.testing.assert_array_equal(result.counts, counts, f"{kind} {variance} {step}")
+            assert result.counts.sum() == start + step
+            np.testing.assert_allclose(result.means, means, atol=1e-12)
+            exceeds = (np.nanmax if best == "max" else np.nanmin)(means, axis=1) > 0.5
+            np.testing.assert_array_equal(result.exceeds, exceeds)
+            assert result.probability == pytest.approx(np.average(exceeds, weights=problem.weights))
+
+
+@pytest.mark.parametrize("policy", mostly_slow(REGISTRY, "ocba-2s", "psc-ocba"))
+def test_level_engine_equals_sequential(policy, monkeypatch):
+    # A log this short forces many windows, with recorded budgets inside and between them.
+    monkeypatch.setattr(planning, "layout", lambda *_: Layout(3, 4, 25, True, True))
+    best = ("max", "min")[list(REGISTRY).index(policy) % 2]
+    rng = np.random.default_rng(0)
+    for kind, seed in itertools.product(KINDS, range(6)):
+        problem = random_problem(kind, seed, best)
+        start = 3 * problem.feasible.sum()
+        span = (1498, 300, 40)[seed % 3]  # the last two leave a gap that takes coarse windows
+        options = {
+            "key": jax.random.key(seed),
+            "budget": start + 1500,
+            "record": start + np.r_[0, 1, 2 + rng.choice(span, 30, replace=False)],
+            "policy": policy,
+            "initial": 3,
+            "variance": ("sample", "shrunk")[seed % 2],
+        }
+        level = jo.estimate(problem, engine="level", **options)
+        assert_same(level, jo.estimate(problem, engine="sequential", **options))
+        assert level.discarded > 0
+
+
+def test_recorded_estimates_are_those_of_shorter_runs():
+    problem, options = random_problem("ragged", 1), {"key": KEY, "engine": "sequential"}
+    long = jo.estimate(problem, budget=1500, record=12, **options)
+    short = [jo.estimate(problem, budget=b, record=1, **options).probability for b in long.budgets]
+    np.testing.assert_array_equal(long.path, short)
+    assert len(set(np.asarray(long.path))) > 1
+
+
+@pytest.mark.parametrize("shape", mostly_slow([(1, 1), (2, 40), (70, 2)], (70, 2)), ids=str)
+def test_engines_agree_on_other_shapes_under_vmap(shape, monkeypatch):
+    n, k = shape
+    monkeypatch.setattr(planning, "_LOG_SAMPLES", 256)
+    problem = gaussian(np.random.default_rng(n).normal(-0.2, 0.3, (n, k)), truth=np.zeros(n))
+    options = {"key": KEY, "budget": 10 * n * k + 3000, "replications": 5, "record": 2 + k % 7}
+    options["devices"] = jax.devices()[:1]
+    level = jo.replicate(problem, engine="level", **options)
+    assert_same(level, jo.replicate(problem, engine="sequential", **options))

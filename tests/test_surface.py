@@ -1,0 +1,35 @@
+"""Whatever a release offered is still there."""
+
+import importlib.util
+import json
+from pathlib import Path
+
+import pytest
+
+from tests.support import surface
+
+RELEASED = json.loads((Path(__file__).parent / "data/surface-777f77e.json").read_text())
+EXPERIMENTS, _ = RELEASED.pop("experiments"), RELEASED.pop("json keys")  # see tests/cli
+NOW = json.loads(json.dumps(surface.describe()))
+
+
+def assert_extends(now, released, where):
+    if not isinstance(released, dict):
+        assert now == released, where
+        return
+    for name, value in released.items():
+        assert name in now, f"{where} has lost {name}"
+        assert_extends(now[name], value, f"{where}.{name}")
+    for name in now.keys() - released.keys():
+        assert "required" not in now[name], f"{where} now requires {name}"
+
+
+@pytest.mark.parametrize("name", RELEASED)
+def test_names_arguments_and_flags(name):
+    assert_extends(NOW[name], RELEASED[name], name)
+
+
+@pytest.mark.parametrize("name", EXPERIMENTS)
+def test_documented_experiments(name):
+    source = Path(importlib.util.find_spec(f"experiments.{name}").origin).read_text()
+    assert '__name__ == "__main__"' in source
