@@ -63,11 +63,14 @@ def stopping() -> Iterator[Row]:
 
 
 def misleading() -> Iterator[Row]:
-    for name, problem in constant.problems().items():
-        budget = 300_000 if "rare loss" in name else 20_000
-        row = measure(name, problem, 200, budget=budget, initial=3)
-        stopped = measure(name, problem, 200, budget=budget, initial=3, tolerance=0.3)
-        yield row | {f"tolerance_{x}": stopped[x] for x in ("coverage", "width", "stopped")}
+    for name, problem in (
+        constant.problems() | {"a rare loss, 16 cells": constant.unseen_loss()}
+    ).items():
+        budget = 100_000 if "rare loss" in name else 20_000
+        for initial in (10, 3):
+            row = measure(name, problem, 200, budget=budget, initial=initial) | {"initial": initial}
+            stopped = measure(name, problem, 200, budget=budget, initial=initial, tolerance=0.3)
+            yield row | {f"tolerance_{x}": stopped[x] for x in ("coverage", "width", "stopped")}
 
 
 def lake() -> Iterator[Row]:

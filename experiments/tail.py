@@ -1,4 +1,4 @@
-"""VaR and CVaR at 90%: convergence, the saving over equal allocation, and awkward outputs."""
+"""VaR and CVaR: the saving over equal allocation, awkward outputs, and sampled scenarios."""
 
 import functools
 import itertools
@@ -12,7 +12,7 @@ from experiments.common import FIGURES, intervals, replicated, report, run_secti
 from jaxocba import plots
 from jaxocba.runs.run import initial_cost
 from jaxocba.tables import Row
-from tests.support import awkward
+from tests.support import awkward, insurer
 
 MEASURES = jo.VaR(0.9), jo.CVaR(0.9)
 CASES = {"benchmark": (jo.problems.benchmark, 400_000), "put": (jo.problems.put, 270_000)}
@@ -80,9 +80,25 @@ def strained() -> Iterator[Row]:
         }
 
 
+def sampled() -> Iterator[Row]:
+    for measure, budget in itertools.product((jo.VaR(0.995), jo.CVaR(0.995)), (10_000, 100_000)):
+        problem = jo.problems.insurer().replace(truth=insurer.truth(measure))
+        options = {"measure": measure, "budget": budget, "engine": "sequential", "confidence": 0.95}
+        study = replicated("insurer", problem, 200, 100, **options)
+        low, high = np.median(np.asarray(study.interval), axis=0)
+        yield {"measure": measure.name, "budget": budget, "truth": float(problem.truth)} | {
+            "scenarios": float(study.scenarios.mean()),
+            "rmse": rmse(study),
+            "coverage": float(study.coverage().value),
+            "median_low": low,
+            "median_high": high,
+        }
+
+
 if __name__ == "__main__":
     run_sections(
         __doc__,
         convergence=convergence,
         awkward=lambda: report(list(strained()), "tail_awkward"),
+        sampled=lambda: report(list(sampled()), "tail_sampled"),
     )

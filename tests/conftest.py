@@ -1,32 +1,37 @@
-"""The tests spend their time compiling, so they share what is compiled, and optimise it less.
+"""The tests spend their time tracing and compiling, so they share what is compiled.
 
-With OPTIMISE=1 in the environment they compile as users do. `.ci/run` does both.
+The quick set also optimises it less. The slow set compiles as users do.
 """
 
+import gc
 import os
 import tempfile
 
 import jax
 import pytest
 
-if not os.environ.get("OPTIMISE"):  # through the environment, so that subprocesses follow
-    os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
-    jax.config.update("jax_disable_most_optimizations", True)
-    if jax.__version_info__ < (0, 11):  # XLA aborts on a flag that it no longer has
-        flags = os.environ.get("XLA_FLAGS", "")
-        os.environ["XLA_FLAGS"] = f"{flags} --xla_cpu_use_fusion_emitters=false"
+_QUICKER = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+
 jax.config.update("jax_num_cpu_devices", 3)
+gc.set_threshold(100_000, 20, 20)  # tracing makes many small objects
+
+
+def configure(name, value):
+    """For this process and those that it starts."""
+    os.environ[name.upper()] = str(value)
+    jax.config.update(name, value)
 
 
 def pytest_configure(config):
-    """One cache of compiled code for all the workers of this test run."""
-    if not hasattr(config, "workerinput"):
-        folder = tempfile.TemporaryDirectory()
-        config.add_cleanup(folder.cleanup)
-        os.environ["JAX_COMPILATION_CACHE_DIR"] = folder.name
-        os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.3"
-    jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)
+    if hasattr(config, "workerinput"):  # which has the environment of its parent
+        return
+    folder = tempfile.TemporaryDirectory()
+    config.add_cleanup(folder.cleanup)
+    configure("jax_compilation_cache_dir", folder.name)
+    if config.getoption("markexpr") == "not slow":
+        configure("jax_disable_most_optimizations", True)
+        if jax.__version_info__ < (0, 11):  # XLA aborts on a flag that it no longer has
+            os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} {_QUICKER}"
 
 
 @pytest.fixture

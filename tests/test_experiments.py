@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 import jaxocba as jo
 from experiments import common, hospital_table, paper
@@ -10,6 +11,7 @@ from jaxocba.problems import _hospital
 from tests.support.families import assert_same
 
 
+@pytest.mark.slow
 def test_an_experiment_continues_from_its_checkpoints(tmp_path, monkeypatch):
     compare, calls = jo.compare, []
 
@@ -34,6 +36,7 @@ def test_an_experiment_continues_from_its_checkpoints(tmp_path, monkeypatch):
     assert calls[2:] == [range(4), range(4)]  # other data under the same name are run afresh
 
 
+@pytest.mark.slow
 def test_the_hospital_and_its_table_against_the_reference(tmp_path):
     reference = np.loadtxt(Path(__file__).parent / "data/hospital.csv", delimiter=",", skiprows=1)
     problem = jo.problems.hospital()

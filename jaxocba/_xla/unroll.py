@@ -21,48 +21,11 @@ from jaxocba._xla.fusion import fence
 Value = Any  # an array, or a vector held as a list of scalars
 
 _LONGEST = 32  # past this, compiling costs more than it saves
-_ELEMENTWISE = frozenset(
-    [
-        "abs",
-        "add",
-        "and",
-        "clamp",
-        "convert_element_type",
-        "copy",
-        "div",
-        "eq",
-        "exp",
-        "exp2",
-        "expm1",
-        "ge",
-        "gt",
-        "integer_pow",
-        "is_finite",
-        "le",
-        "log",
-        "log1p",
-        "logistic",
-        "lt",
-        "max",
-        "min",
-        "mul",
-        "ne",
-        "neg",
-        "not",
-        "or",
-        "pow",
-        "reduce_precision",
-        "rsqrt",
-        "select_n",
-        "sign",
-        "sqrt",
-        "square",
-        "stop_gradient",
-        "sub",
-        "tanh",
-        "xor",
-    ]
-)
+_ELEMENTWISE = """
+    abs add and clamp convert_element_type copy div eq exp exp2 expm1 ge gt integer_pow
+    is_finite le log log1p logistic lt max min mul ne neg not or pow reduce_precision rsqrt
+    select_n sign sqrt square stop_gradient sub tanh xor
+""".split()  # noqa: SIM905
 _FOLDS = {
     "reduce_sum": lax.add,
     "reduce_prod": lax.mul,

@@ -65,6 +65,7 @@ def test_a_tolerance_with_your_own_model(options, truth, capsys, tmp_path, monke
     assert "% interval" in (tmp_path / "run/report.html").read_text(encoding="utf-8")
 
 
+@pytest.mark.slow
 def test_compare_writes_its_table_and_plot(capsys, tmp_path):
     command = "compare hospital --policies ea ocba-2s --replications 3 --budget 35000 --out"
     assert cli.main([*command.split(), str(tmp_path / "out")]) == 0

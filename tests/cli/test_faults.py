@@ -12,6 +12,7 @@ import pytest
 import jaxocba as jo
 from jaxocba import cli
 from tests.support.families import KEY, assert_same
+from tests.support.processes import is_running, wait_until
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="these use POSIX signals and limits")
 
@@ -81,13 +82,6 @@ def calls(folder):
     return (folder / "calls").read_text().split() if (folder / "calls").exists() else []
 
 
-def wait_until(condition):
-    deadline = time.monotonic() + 60
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.05)
-
-
 def assert_completes(folder, capfd, repeated, extra=""):
     assert cli.main(arguments(extra)) == 0
     expected = jo.estimate(problem(jo.host(plain, batch=8)), key=KEY, budget=BUDGET)
@@ -95,11 +89,6 @@ def assert_completes(folder, capfd, repeated, extra=""):
     means = jo.read_table(folder / "run/verdicts.csv")["mean"]
     assert means == expected.means.max(axis=1).tolist()
     assert len(calls(folder)) == BUDGET + repeated
-
-
-def is_running(pid):
-    state = subprocess.run(["ps", "-o", "stat=", "-p", pid], capture_output=True, text=True).stdout
-    return state.strip()[:1] not in ("", "Z")
 
 
 @pytest.mark.slow

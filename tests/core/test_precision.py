@@ -10,6 +10,7 @@ import pytest
 import jaxocba as jo
 from jaxocba import cli, tables
 from jaxocba.runs import capturing
+from jaxocba.studies.sweeps import batches
 from tests.support.families import KEY, assert_same, random_problem, samples
 
 SETTINGS = {
@@ -96,17 +97,9 @@ def test_ordinary_numbers_raise_no_alarm():
 
 
 def test_a_grid_that_float32_would_merge():
-    with (
-        pytest.warns(UserWarning, match="threshold.*rounds to"),
-        pytest.raises(ValueError, match="x"),
-    ):
-        jo.sweep(
-            RAGGED,
-            {"threshold": [1e9 + 1, 1e9 + 2]},
-            key=KEY,
-            budget=700,
-            replications=1,
-            variance="x",
+    with pytest.warns(UserWarning, match="threshold.*rounds to"):
+        batches.maker(
+            RAGGED.replace, lambda problem: problem.threshold, {"threshold": 1e9 + np.arange(2)}
         )
 
 

@@ -25,7 +25,7 @@ pytestmark = pytest.mark.usefixtures("x64")
 
 
 @pytest.mark.parametrize("best", ["max", "min"])
-@pytest.mark.parametrize("policy", POLICIES)
+@pytest.mark.parametrize("policy", mostly_slow(POLICIES, "ocba-2s"))
 def test_same_choices_as_numpy(policy, best):
     for kind, (variance, shrink) in itertools.product(KINDS, [("sample", 0), ("shrunk", 5)]):
         problem = random_problem(kind, shrink, best)
@@ -49,7 +49,7 @@ def test_same_choices_as_numpy(policy, best):
             assert result.probability == pytest.approx(np.average(exceeds, weights=problem.weights))
 
 
-@pytest.mark.parametrize("policy", mostly_slow(REGISTRY, "ocba-2s", "psc-ocba"))
+@pytest.mark.parametrize("policy", mostly_slow(REGISTRY, "ocba-2s"))
 def test_level_engine_equals_sequential(policy, monkeypatch):
     # A log this short forces many windows, with recorded budgets inside and between them.
     monkeypatch.setattr(planning, "layout", lambda *_: Layout(3, 4, 25, True, True))
@@ -80,7 +80,8 @@ def test_recorded_estimates_are_those_of_shorter_runs():
     assert len(set(np.asarray(long.path))) > 1
 
 
-@pytest.mark.parametrize("shape", mostly_slow([(1, 1), (2, 40), (70, 2)], (70, 2)), ids=str)
+@pytest.mark.parametrize("shape", [(1, 1), (2, 40), (70, 2)], ids=str)
+@pytest.mark.slow
 def test_engines_agree_on_other_shapes_under_vmap(shape, monkeypatch):
     n, k = shape
     monkeypatch.setattr(planning, "_LOG_SAMPLES", 256)

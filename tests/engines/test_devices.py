@@ -17,7 +17,8 @@ from jaxocba.studies import replication
 from tests.support.families import KEY, KINDS, assert_same, mostly_slow, random_problem
 
 
-@pytest.mark.parametrize("engine", mostly_slow(["sequential", "level"], "level"))
+@pytest.mark.parametrize("engine", ["sequential", "level"])
+@pytest.mark.slow
 def test_replications_that_do_not_divide_evenly(engine, monkeypatch):
     problem = jo.problems.benchmark(scenarios=70, decisions=3)
     options = {"key": KEY, "budget": 9000, "replications": 11, "record": 4, "engine": engine}

@@ -78,6 +78,7 @@ def test_a_serial_run_is_algorithm_1(policy, best):
         np.testing.assert_allclose(result.means, means, rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_the_result_depends_on_the_batch_but_not_on_the_workers():
     def jittery(rng, *rows):
         time.sleep(np.random.default_rng().random() / 1000)

@@ -21,7 +21,7 @@ import pytest
 import jaxocba as jo
 from jaxocba.cli.named import Named
 from jaxocba.hosting.calling import executors, runner
-from tests.test_faults import is_running, wait_until
+from tests.support.processes import is_running, wait_until
 
 slow = pytest.mark.slow
 linux = pytest.mark.skipif(sys.platform != "linux", reason="other systems end fewer programs")

@@ -13,10 +13,9 @@ from jaxocba.inference import profile
 from jaxocba.inference.decisions import Best
 from jaxocba.scenarios.sampled import SampledScenarios
 from tests.support import awkward
-from tests.support.families import KEY, K, N, gaussian, mostly_slow, random_problem
+from tests.support.families import KEY, K, N, gaussian, random_problem
 
 AWKWARD = awkward.problems()
-FOUR_DECISIONS = [name for name, problem in AWKWARD.items() if problem.feasible.all()]
 WIDEST = dict(zip(AWKWARD, (0.25, 0.6, 0.75, 0.25, 0.15, 0.2, 0.25, 1), strict=True))
 
 
@@ -24,7 +23,8 @@ def run(problem, budget=4000, **options):
     return jo.estimate(problem, key=KEY, budget=budget, engine="sequential", **options)
 
 
-@pytest.mark.parametrize("name", mostly_slow(AWKWARD, *FOUR_DECISIONS))
+@pytest.mark.parametrize("name", AWKWARD)
+@pytest.mark.slow
 def test_coverage_and_width(name):
     options = {"budget": 100_000, "replications": 32, "devices": jax.devices()[:1]}
     study = jo.replicate(AWKWARD[name], key=KEY, confidence=0.95, **options)
@@ -33,6 +33,7 @@ def test_coverage_and_width(name):
     assert ((study.interval[:, 0] <= study.value) & (study.value <= study.interval[:, 1])).all()
 
 
+@pytest.mark.slow
 def test_the_put_is_narrow_and_its_settled_verdicts_are_right():
     problem = jo.problems.put()
     result = jo.estimate(problem, key=KEY, budget=270_000)
@@ -140,6 +141,7 @@ def test_outputs_that_never_vary_settle_nothing():
     assert "budget was too small" in wording.warning(result)
 
 
+@pytest.mark.slow
 def test_events_that_the_initial_stage_missed():
     def event(key, rate, decision):
         return jax.random.uniform(key) < rate

@@ -24,6 +24,7 @@ def rmse(values):
     return np.sqrt(np.mean((np.array(values) - TRUTH) ** 2))
 
 
+@pytest.mark.slow
 def test_it_removes_most_of_the_bias_and_features_remove_more():
     results = runs(1.0)
     plain, pooled = (

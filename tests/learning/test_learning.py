@@ -63,6 +63,7 @@ def test_learned_ignores_location_and_scale():
 
 
 @pytest.mark.usefixtures("x64")
+@pytest.mark.slow
 def test_pathwise_gradients_agree_with_finite_differences():
     # The hospital's while loop cannot be differentiated, and need not be.
     problem = jo.problems.hospital(
@@ -113,6 +114,7 @@ class Lean(NamedTuple):
         return self.toward * (context.weight - 1), 0
 
 
+@pytest.mark.slow
 def test_evolution_gradients_agree_with_an_exact_case():
     def wrong(problem, exceeds):
         return 2 - exceeds.sum()

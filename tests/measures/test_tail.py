@@ -35,8 +35,9 @@ def test_the_measures_against_a_sorted_list(level):
 
 @pytest.mark.parametrize(
     ("measure", "best"),
-    [pytest.param(jo.VaR(0.7), "max", marks=pytest.mark.slow), (jo.CVaR(0.7), "min")],
+    [(jo.VaR(0.7), "max"), (jo.CVaR(0.7), "min")],
 )
+@pytest.mark.slow
 def test_a_measure_converges_and_its_interval_holds(measure, best):
     for seed in range(4):
         problem = random_problem("ragged", seed, best).replace(threshold=None)
@@ -84,6 +85,7 @@ def test_the_cvar_interval_allows_for_events_that_a_cell_has_not_seen(sign, leve
     assert np.diff(study.interval).mean() < 0.06
 
 
+@pytest.mark.slow
 def test_the_var_of_rare_events_leaves_zero():
     def event(key, rate, decision):
         return jax.random.uniform(key) < rate

@@ -70,6 +70,7 @@ def test_a_minimum_exactly_on_the_threshold_does_not_exceed():
     np.testing.assert_array_equal(result.exceeds, [False, True, False])
 
 
+@pytest.mark.slow
 def test_rare_events_whose_first_samples_are_all_zero():
     rates = np.array([1e-4, 2e-4, 8e-3, 1e-2])
     problem = jo.Problem(lambda key, p, _: jax.random.uniform(key) < p, rates, [0], 2e-3)

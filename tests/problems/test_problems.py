@@ -30,6 +30,7 @@ def test_the_benchmark_scenario_on_the_threshold_does_not_exceed(threshold, trut
         assert true_value(jo.problems.benchmark(threshold=threshold)) == truth
 
 
+@pytest.mark.slow
 def test_equal_allocation_against_its_closed_form():
     problem = jo.problems.benchmark()
     # The sum of 40 uniforms has the Irwin-Hall distribution.
@@ -68,6 +69,7 @@ def erlang_b(load, beds):
     return stats.poisson.pmf(beds, load) / stats.poisson.cdf(beds, load)
 
 
+@pytest.mark.slow
 def test_the_hospital_without_blocking_against_erlang_b():
     problem = jo.problems.hospital(routing=[[0.7, 1.0, 1.0]], warm_up=100.0)
     outputs = samples(problem, KEY, 2000)[0]
@@ -78,6 +80,7 @@ def test_the_hospital_without_blocking_against_erlang_b():
 
 
 @pytest.mark.parametrize("reading", _hospital.READINGS)
+@pytest.mark.slow
 def test_resampling_draws_from_the_live_distribution(reading):
     live, table = (jo.problems.hospital(reading=reading, resample=flag) for flag in (False, True))
     assert true_value(table) == pytest.approx(52 / 512)
@@ -114,6 +117,7 @@ def assert_agrees(row, bias, error):
 
 
 @pytest.mark.parametrize("name", mostly_slow(["benchmark", "put"], "benchmark"))
+@pytest.mark.slow
 def test_live_studies_against_the_reference(name):
     # The slower policies are covered by the next test, at full size.
     policies = ["ocba-2s"] if name == "benchmark" else ["psc-ocba", "ocba-2s"]

@@ -13,10 +13,18 @@ import pytest
 
 import jaxocba as jo
 from jaxocba.engines import planning
-from tests.support.families import KEY, assert_same, compilations, gaussian, random_problem, samples
+from tests.support.families import (
+    KEY,
+    assert_same,
+    compilations,
+    gaussian,
+    mostly_slow,
+    random_problem,
+    samples,
+)
 
 
-@pytest.mark.parametrize("engine", ["sequential", "level"])
+@pytest.mark.parametrize("engine", mostly_slow(["sequential", "level"], "sequential"))
 def test_jit_and_vmap_give_what_a_loop_gives(engine):
     def run(key, threshold, noise):
         problem = jo.problems.benchmark(noise, threshold, scenarios=24, decisions=3)
@@ -66,6 +74,7 @@ def test_a_users_policy_can_rebuild_equal_allocation(policy):
     )
 
 
+@pytest.mark.slow
 def test_strict_promotion():
     problem = random_problem("weighted", 0).replace(truth=np.zeros(13))
     with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
@@ -81,6 +90,7 @@ def test_strict_promotion():
     chex.assert_shape(studies["ocba-2s"].path, (2, 3))
 
 
+@pytest.mark.slow
 def test_one_replication_replays_alone_and_policies_share_samples():
     problem, options = random_problem("plain", 0), {"key": KEY, "budget": 900, "record": 5}
     study = jo.replicate(problem, replications=range(4, 8), **options)

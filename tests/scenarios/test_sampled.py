@@ -34,6 +34,7 @@ def test_the_bandit_draws_more_scenarios_of_the_put():
     assert len(run(problem, 500_000, policy="threshold-bandit").scenarios) > 600
 
 
+@pytest.mark.slow
 def test_sampled_scenarios_grow_as_the_noise_allows():
     quiet, noisy = (run(drawn(noise), 100_000) for noise in (0.5, 8.0))
     assert len(quiet.scenarios) > 3 * len(noisy.scenarios) > 1000
@@ -52,6 +53,7 @@ def test_sampled_scenarios_grow_as_the_noise_allows():
     assert report.table(drawn(), quiet)["value"] == quiet.scenarios.tolist()
 
 
+@pytest.mark.slow
 def test_a_host_run_draws_stops_and_goes_on(tmp_path):
     calls = []
 

@@ -27,6 +27,7 @@ def shocked(slope, loss=0.0):
     return make
 
 
+@pytest.mark.slow
 def test_a_sweep_directory_knows_every_point_and_its_policy(tmp_path):
     def go(make, pick=0):
         options = {"key": KEY, "budget": 200, "replications": 2, "devices": jax.devices()[:1]}

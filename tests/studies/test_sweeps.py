@@ -90,9 +90,15 @@ def test_an_interrupted_sweep_continues(swept, tmp_path, monkeypatch):
 
 def test_a_directory_in_format_1_still_opens(swept, tmp_path, monkeypatch):
     shutil.copytree(Path(__file__).parents[1] / "data" / "sweep-format-1", tmp_path / "sweep")
-    monkeypatch.delattr(batches, "_call")  # nothing may be run again
+    monkeypatch.delattr(batches, "_call")  # no part may be run again
     stored = jo.sweep(make, GRID, directory=tmp_path / "sweep", **OPTIONS)
     np.testing.assert_allclose(stored.to_dataarray(), swept.to_dataarray())
+
+    def mirrored(noise, threshold):  # the same at the last point, which is all that was probed
+        return make(noise, 1 - threshold)
+
+    with pytest.raises(ValueError, match="different problem"):
+        jo.sweep(mirrored, GRID, directory=tmp_path / "sweep", **OPTIONS)
 
 
 def test_the_plots(swept):
@@ -133,6 +139,7 @@ def test_a_failing_point_is_named():
         )
 
 
+@pytest.mark.slow
 def test_the_command(tmp_path, capsys, monkeypatch):
     monkeypatch.setattr("jaxocba.cli.options.use_all_cores", lambda: None)
     command = "sweep put --grid volatility=0.1:0.3:3 --budget 21000 --replications 2 --json --out"
@@ -143,6 +150,7 @@ def test_the_command(tmp_path, capsys, monkeypatch):
     assert cli.main(["sweep", "put", "--grid", "volatility"]) == 2
 
 
+@pytest.mark.slow
 def test_vmap_over_a_value_that_the_simulator_closes_over():
     def run(noise):
         return jo.estimate(make(noise), key=KEY, budget=500)
@@ -150,6 +158,7 @@ def test_vmap_over_a_value_that_the_simulator_closes_over():
     assert_same(jax.tree.map(lambda x: x[1], jax.vmap(run)(jnp.array([1.0, 3.0]))), run(3.0))
 
 
+@pytest.mark.slow
 def test_the_smoothed_gradient_against_black_scholes():
     factors, bandwidth = stats.norm.ppf((np.arange(100) + 0.5) / 100), 0.3
 

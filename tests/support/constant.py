@@ -75,11 +75,21 @@ def lake() -> tuple[jo.Problem, np.ndarray]:
     return jo.Problem(lake_model, scenarios, releases, 0.8, truth=truth), outputs.std(axis=2)
 
 
+def unseen_loss() -> jo.Problem:
+    """So small that its initial stage sees no loss in a quarter of the runs."""
+
+    def cost(key: Array, rate: Array, fixed: Array) -> Array:
+        return fixed + 1000 * (jax.random.uniform(key) < rate)
+
+    rates = np.array([1, 2, 3, 4, 8, 12, 16, 20]) / 1000
+    return jo.Problem(cost, rates, [0.0, 5.0], 11, truth=5 + 1000 * rates)
+
+
 def problems() -> dict[str, jo.Problem]:
     rng, row, column = np.random.default_rng(10), np.arange(N)[:, None], np.arange(K)
     level = row / N * 8 + column / 4
     own, some = rng.integers(1000, size=(N, K)), rng.random((N, 1)) < 0.25
-    rates, costs = np.geomspace(0.001, 0.02, N)[:, None], 2.5 * column
+    rates, costs = np.geomspace(0.0002, 0.02, N)[:, None], 2.5 * column
     few = rng.permutation(N * K).reshape(N, K) < 3
     quiet = rng.uniform(0.002, 0.012, (N, K))
     return {
@@ -96,12 +106,12 @@ def problems() -> dict[str, jo.Problem]:
         "a fixed seed in a quarter, outputs often 0": tabled(
             Cell(level - 6, 3, floor=0, seed=np.where(some, own, -1)), 1
         ),
-        "a rare loss on a fixed cost": tabled(Cell(costs, 0, 1000, rates / 10), 5.6),
+        "a rare loss on a fixed cost": tabled(Cell(costs, 0, 1000, rates), 11),
         "a rare loss on each cell's own cost": tabled(
-            Cell(rng.uniform(0, 5, (N, K)), 0, 10_000, rates / 10), 11
+            Cell(rng.uniform(0, 5, (N, K)), 0, 1000, rates), 11
         ),
         "a rare loss in half the scenarios, noise in the rest": tabled(
-            Cell(np.where(row % 2, costs, level), row % 2 == 0, 1000 * (row % 2), rates / 10), 5.6
+            Cell(np.where(row % 2, costs, level), row % 2 == 0, 300 * (row % 2), rates), 6
         ),
         "three loud cells": tabled(Cell(level / 8, np.where(few, 3, quiet)), 0.61),
         "three cells that tip": tabled(Cell(level / 8, quiet, 2 * few, 0.3), 0.61),

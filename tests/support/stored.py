@@ -49,3 +49,12 @@ RUNS = {
 def run(name, directory, **changes):
     problem, options = RUNS[name]
     return jo.estimate(problem, key=jax.random.key(0), directory=directory, **options | changes)
+
+
+def sweep(directory):
+    def simulate(key, scenario, decision):
+        return scenario + jax.random.uniform(key)
+
+    problem, grid = jo.Problem(simulate, _LEVELS, [0], 0), {"threshold": [1.0, 2.0]}
+    options = {"key": jax.random.key(0), "budget": 200, "devices": jax.devices()[:1]}
+    return jo.sweep(problem, grid, replications=2, directory=directory, **options)

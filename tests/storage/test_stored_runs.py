@@ -1,0 +1,44 @@
+"""Whole runs and sweeps, as each release stored them."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from tests.support import stored
+
+DATA = Path(__file__).parents[1] / "data"
+
+
+@pytest.mark.filterwarnings("ignore:.*did not record")
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(x, marks=pytest.mark.slow) for x in stored.RUNS if x != "partials"]
+    + ["partials"],
+)
+def test_a_run_stored_in_format_1_keeps_its_samples_and_counts(name, tmp_path):
+    shutil.copytree(DATA / f"{name}-format-1", tmp_path / "run")
+    expected = json.loads((DATA / "format-1-results.json").read_text())[name]
+    result = stored.run(name, tmp_path / "run")
+    assert {"counts": result.counts.tolist(), "value": float(result.value)} == expected
+    old = (DATA / f"{name}-format-1/samples.csv").read_bytes()
+    assert (tmp_path / "run/samples.csv").read_bytes() == old
+
+
+@pytest.mark.filterwarnings("ignore:the code")  # fingerprints follow the version of Python
+def test_a_run_stored_in_format_2_opens_whole(tmp_path):
+    shutil.copytree(DATA / "grown-format-2", tmp_path / "run")
+    result = stored.run("grown", tmp_path / "run", budget=120)
+    old = (DATA / "grown-format-2/samples.csv").read_bytes()
+    assert (tmp_path / "run/samples.csv").read_bytes() == old
+    assert result.counts.sum() == len(old.splitlines()) - 1
+
+
+@pytest.mark.filterwarnings("ignore:the code")  # digests follow the version of JAX
+def test_a_sweep_stored_in_format_2_opens_whole(tmp_path):
+    shutil.copytree(DATA / "sweep-format-2", tmp_path / "sweep")
+    swept = stored.sweep(tmp_path / "sweep")
+    (part,) = (tmp_path / "sweep").glob("part-*.npz")
+    assert swept.probability.mean() == pytest.approx(np.load(part)["path"].mean())
