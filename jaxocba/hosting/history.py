@@ -41,6 +41,8 @@ class History:
             self._directory.insist(
                 {} if "model arguments" in unverified else {"model arguments": now}
             )
+        if not self._samples:  # states that gave no sample vouch for none
+            self._known = {}
 
     def check(
         self, request: Callable[[Address], Request], most: int, drawn: Sampler | None

@@ -49,9 +49,10 @@ class Replay:
             self.erratic = not self._same(address, value, self.differs[1])
         elif not self._same(address, value, self._samples[address]):
             self.differs = self.differs or (address, value)
-        if not self._due and self._rounds:
-            self._due = [self.differs[0]] if self.differs else self._rounds.pop(0)
-            self._rounds = [] if self.differs else self._rounds
+        if not self._due and self.differs:  # more than once, as a few outputs may agree by chance
+            self._due = [self.differs[0]] * (self.used < sum(_ROUNDS) and not self.erratic)
+        elif not self._due and self._rounds:
+            self._due = self._rounds.pop(0)
 
     def _same(self, address: Address, a: float, b: float) -> bool:
         """But for rounding, which another processor or library may do differently."""

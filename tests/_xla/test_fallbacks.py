@@ -33,7 +33,7 @@ def hosted():
 @pytest.mark.parametrize(
     ("run", "names"),
     [
-        (study, set(_xla.WORKAROUNDS) - ON_HOST),
+        pytest.param(study, set(_xla.WORKAROUNDS) - ON_HOST, marks=pytest.mark.slow),
         (hosted, ON_HOST),
         *(pytest.param(study, {x}, marks=pytest.mark.slow) for x in ("batch_max", "lanes")),
     ],

@@ -14,7 +14,7 @@ import jaxocba as jo
 from jaxocba.engines import planning
 from jaxocba.engines.lanes import Layout
 from jaxocba.studies import replication
-from tests.support.families import KEY, KINDS, assert_same, mostly_slow, random_problem
+from tests.support.families import KEY, KINDS, assert_same, random_problem
 
 
 @pytest.mark.parametrize("engine", ["sequential", "level"])
@@ -30,7 +30,8 @@ def test_replications_that_do_not_divide_evenly(engine, monkeypatch):
 
 
 @pytest.mark.usefixtures("x64")
-@pytest.mark.parametrize("policy", mostly_slow(["ocba-2s", "ea"], "ocba-2s"))
+@pytest.mark.parametrize("policy", ["ocba-2s", "ea"])
+@pytest.mark.slow
 def test_one_run_shared_between_devices(policy, monkeypatch):
     monkeypatch.setattr(planning, "layout", lambda *_: Layout(2, 4, 20, True, True))
     for kind in KINDS:

@@ -153,6 +153,7 @@ def test_events_that_the_initial_stage_missed():
     assert result.interval[1] == 1
 
 
+@pytest.mark.slow
 def test_a_batch_of_results_has_a_batch_of_intervals():
     problem = random_problem("weighted", 3)
     thresholds = jnp.array([0.5, 0.9, jnp.nan])

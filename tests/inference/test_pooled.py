@@ -36,6 +36,7 @@ def test_it_removes_most_of_the_bias_and_features_remove_more():
     assert rmse([jo.pooled_probability(r, noise) for r in results]) < plain / 2
 
 
+@pytest.mark.slow
 def test_it_does_no_harm_at_low_noise():
     results = runs(0.05)
     plain = rmse([result.probability for result in results])

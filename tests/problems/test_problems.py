@@ -11,7 +11,7 @@ from scipy import integrate, stats
 import jaxocba as jo
 from jaxocba.problems import _hospital
 from jaxocba.runs.truth import true_value
-from tests.support.families import KEY, mostly_slow, samples
+from tests.support.families import KEY, samples
 
 
 def rows(path):
@@ -116,7 +116,7 @@ def assert_agrees(row, bias, error):
     assert abs(bias - float(row["bias"])) < 4 * np.hypot(error, float(row["bias_se"])), row
 
 
-@pytest.mark.parametrize("name", mostly_slow(["benchmark", "put"], "benchmark"))
+@pytest.mark.parametrize("name", ["benchmark", "put"])
 @pytest.mark.slow
 def test_live_studies_against_the_reference(name):
     # The slower policies are covered by the next test, at full size.

@@ -23,7 +23,7 @@ from jaxocba.storage.identity import policy_identity
 from jaxocba.studies.sweeps import probe
 from jaxocba.studies.sweeps.batches import Job, Part
 
-_REPLAYS = 5
+_REPLAYS = 64  # points
 
 
 def identity(
@@ -146,12 +146,15 @@ class Store:
             raise self._different("problem")
         if not len(runs := np.argwhere(unprobed)):
             return
-        runs = runs[runs[:, 0] == runs[0, 0]]  # of one policy, so that it compiles once
-        runs = runs[np.unique(np.linspace(0, len(runs) - 1, _REPLAYS).astype(int))]
-        paths = [job.replay(self._rules[policy], *where) for policy, *where in runs]
-        # On another processor, rounding may turn one run.
-        if (~np.isclose(paths, self.path[tuple(runs.T)]).all(axis=1)).sum() > (len(runs) > 2):
-            raise self._different("problem")
+        policy = runs[0, 0]  # only one, so that it compiles once
+        points = np.flatnonzero(unprobed[policy].any(axis=1))
+        for point in np.random.default_rng(0).permutation(points)[:_REPLAYS]:
+            # On another processor rounding may turn one run, so a second has to differ too.
+            if not any(
+                np.allclose(job.replay(self._rules[policy], point, r), self.path[policy, point, r])
+                for r in np.flatnonzero(unprobed[policy, point])[:2]
+            ):
+                raise self._different("problem")
 
 
 _every_cell = compiled()(native.every_cell)
