@@ -6,6 +6,7 @@ globals have since changed, and compile again for an equal lambda. A `Program` d
 
 import dataclasses
 import functools
+import gc
 import hashlib
 import types
 import weakref
@@ -17,6 +18,9 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxprs_in_params
 
 from jaxocba._xla import OFF
+
+_CONVERTED: weakref.WeakValueDictionary[int, Any] = weakref.WeakValueDictionary()
+_HELD: weakref.WeakValueDictionary[int, Any] = weakref.WeakValueDictionary()  # by the user
 
 
 @dataclasses.dataclass(frozen=True)
@@ -62,13 +66,33 @@ def capture(source: Any, use: Callable[..., Any], *examples: Any) -> tuple[Progr
     def function(leaves: list[Any], *args: Any) -> Any:
         return use(source if opaque else jax.tree.unflatten(tree, leaves), *args)
 
-    closed, shapes = jax.make_jaxpr(function, return_shape=True)(leaves, *examples)
+    closed, shapes = _traced(function, leaves, *examples)
     try:
         structure = _Same(closed) if "structure" in OFF else _structure(closed.jaxpr)
     except (AttributeError, KeyError, TypeError, ValueError):  # then it is compiled each time
         structure = _Same(closed)
     code = Code(structure, jax.tree.structure(shapes), closed.jaxpr, _owner(source))
     return Program([*closed.consts, *leaves], code), shapes
+
+
+def _traced(function: Callable[..., Any], *args: Any) -> tuple[Any, Any]:
+    """With the present contents of the NumPy arrays that `function` closes over.
+
+    JAX converts such an array to 32 bits once, and reuses that copy for as long as it lives. So we
+    keep copies of our own, and collect the garbage if one of JAX's turns up a second time.
+    """
+    closed, shapes = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*args)
+    if any(id(x) in _CONVERTED and id(x) not in _HELD for x in closed.consts):
+        del closed
+        gc.collect()
+        closed, shapes = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*args)
+        _HELD.update({id(x): x for x in closed.consts if id(x) in _CONVERTED})
+    arrays = {id(x): x for x in closed.consts if isinstance(x, np.ndarray) and x.ndim}
+    _CONVERTED.update(arrays)
+    consts = [np.array(x) if id(x) in arrays else x for x in closed.consts]
+    if closed.jaxpr is closed:  # as in later versions of JAX
+        return closed.with_consts(consts), shapes
+    return ClosedJaxpr(closed.jaxpr, consts), shapes
 
 
 def programs_in(tree: Any) -> list[Program]:

@@ -13,6 +13,7 @@ import pytest
 
 import jaxocba as jo
 from jaxocba._xla import compiling
+from jaxocba._xla.program import capture
 from tests.support.families import KEY, compilations
 
 SHIFT = 0.0
@@ -103,3 +104,16 @@ def test_memory_is_bounded_with_ever_new_models():
     start = maps_after([100.0])
     full = maps_after(np.arange(101.0, 102 + compiling.MOST_ORPHANS).tolist())
     assert maps_after(np.arange(200.0, 205).tolist()) - full < (full - start) / 3
+
+
+@pytest.mark.parametrize("kind", [np.float64, np.float32, np.int64])
+def test_an_array_that_is_changed_in_place(kind):
+    table, kept = np.zeros(2, kind), []
+
+    def looped(x):
+        return jax.lax.fori_loop(0, 1, lambda i, x: x + jnp.asarray(table)[i], x)
+
+    for function in (looped, lambda x: (x + table)[0], lambda x: x + jnp.take(table, 0)):
+        for table[0] in (1, 2, 3):
+            kept.append(capture(function, lambda f, x: f(x), 0.0)[0])
+            assert kept[-1](0.0) == table[0]
