@@ -1,6 +1,6 @@
 """The tests spend their time tracing and compiling, so they share what is compiled.
 
-The quick set also optimises it less. The slow set compiles as users do.
+The quick set and the slow set also take short cuts in XLA. Other selections compile as users do.
 """
 
 import gc
@@ -28,10 +28,12 @@ def pytest_configure(config):
     folder = tempfile.TemporaryDirectory()
     config.add_cleanup(folder.cleanup)
     configure("jax_compilation_cache_dir", folder.name)
-    if config.getoption("markexpr") == "not slow":
+    chosen = config.getoption("markexpr")
+    if chosen == "not slow":
         configure("jax_disable_most_optimizations", True)
-        if jax.__version_info__ < (0, 11):  # XLA aborts on a flag that it no longer has
-            os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} {_QUICKER}"
+    if chosen in ("slow", "not slow") and jax.__version_info__ < (0, 11):
+        # XLA aborts on a flag that it no longer has.
+        os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} {_QUICKER}"
 
 
 @pytest.fixture

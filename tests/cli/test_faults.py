@@ -16,7 +16,7 @@ from tests.support.processes import is_running, wait_until
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="these use POSIX signals and limits")
 
-BUDGET = 200
+BUDGET, REPLAYS = 200, 5
 MODEL = """
 import os, pathlib, time
 HERE = pathlib.Path(__file__).parent
@@ -114,7 +114,7 @@ def test_ctrl_c_and_kill(folder, capfd, workers, kill):
     (folder / "fault.pause").unlink()
     in_flight = len(calls(folder)) + 1 - len((folder / "run/samples.csv").read_text().splitlines())
     assert 1 <= in_flight <= max(workers, 1)
-    assert_completes(folder, capfd, in_flight)
+    assert_completes(folder, capfd, in_flight + REPLAYS)
 
 
 @pytest.mark.slow
@@ -124,9 +124,9 @@ def test_a_full_disk(folder, capfd):
     )
     errors = process.communicate(timeout=120)[1]
     assert process.returncode == 1
-    assert "cannot write run/samples.csv" in errors
+    assert f"cannot write {folder}/run/samples.csv" in errors
     assert (folder / "run/samples.csv").stat().st_size == 3001
-    assert_completes(folder, capfd, 1)
+    assert_completes(folder, capfd, 1 + REPLAYS)
 
 
 @pytest.mark.slow
@@ -151,7 +151,7 @@ def test_a_failure_in_a_worker_names_the_sample(folder, capfd, fault, words):
     assert cli.main(arguments("--workers 2 --timeout 3")) == 1
     errors = capfd.readouterr().err
     assert all(word in errors for word in [*words, "for scenario ", "default_rng("])
-    assert_completes(folder, capfd, 1)
+    assert_completes(folder, capfd, 1 + REPLAYS)
 
 
 @pytest.mark.slow

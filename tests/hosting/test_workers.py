@@ -391,7 +391,7 @@ def test_a_script_whose_pool_has_an_initializer(write):
         from concurrent.futures import ProcessPoolExecutor
         from random import gauss
         import tools
-        from tests.test_workers import outputs
+        from tests.hosting.test_workers import outputs
         DATA, SHIFT, EXTRA = None, 0, [100]
         def setup():
             global DATA

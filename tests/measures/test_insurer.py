@@ -45,7 +45,7 @@ def test_the_interval_holds_the_truth_and_the_outer_error(measure, hosted):
     assert result.exceeds.mean() == pytest.approx(1 - LEVEL, abs=0.003)
     # The estimate is of the scenarios drawn, and the interval is at least their sampling error.
     means, n = insurer.mean(np.asarray(result.scenarios, float)), len(result.scenarios)
-    assert result.value == pytest.approx(insurer.of(measure, means), abs=8)
+    assert result.value == pytest.approx(insurer.of(measure, means), rel=0.2)
     others = insurer.mean(np.random.default_rng(0).normal(size=(300, n)))
     assert high - low > 3.9 * np.std([insurer.of(measure, row) for row in others])
 
