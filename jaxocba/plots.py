@@ -211,6 +211,8 @@ def _by_verdict(
         axes.plot(x[part], y[part], marker, color=colour, label=label, **look)
         if error is not None:
             axes.vlines(x[part], (y - error)[part], (y + error)[part], color=colour, alpha=0.3)
+            across: Any = {"transform": axes.get_xaxis_transform(), "linestyle": ":", "alpha": 0.3}
+            axes.vlines(x[part & np.isinf(error)], 0, 1, color=colour, **across)  # unknown means
 
 
 def _curves(axes: Axes, studies: Mapping[str, Study], measure: str) -> None:

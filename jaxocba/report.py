@@ -96,6 +96,10 @@ def write_html(
     mean, error = leading(problem, result)
     with np.errstate(divide="ignore", invalid="ignore"):
         distance = np.abs(mean - np.asarray(result.threshold)) / error
+    for i in np.flatnonzero(np.isfinite(error) & (error > 0)):  # to the digits that are known
+        places = 2 - int(np.floor(np.log10(error[i])))
+        for name in ("mean", "standard_error"):
+            columns[name][i] = round(columns[name][i], places)
     closest = np.lexsort((distance, result.settled))[:_MOST_ROWS]
     warning = wording.warning(result)
     figures = {

@@ -9,7 +9,7 @@ import collections
 import contextlib
 import functools
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
@@ -33,20 +33,25 @@ _entries: collections.OrderedDict[Any, _Entry] = collections.OrderedDict()
 _lock = threading.Lock()
 
 
-@contextlib.contextmanager
-def own_settings() -> Iterator[None]:
+_DEFAULTS: dict[Any, Any] = {
+    jax.numpy_rank_promotion: "allow",
+    jax.numpy_dtype_promotion: "standard",
+    jax.threefry_partitionable: True,
+    jax.debug_nans: False,
+    jax.debug_infs: False,
+    jax.debug_key_reuse: False,
+}
+
+
+def own_settings() -> contextlib.ExitStack:
     """JAX's defaults for the settings that would change or break a run. Results do hold NaNs."""
-    with (
-        jax.numpy_rank_promotion("allow"),
-        jax.numpy_dtype_promotion("standard"),
-        jax.threefry_partitionable(True),
-        jax.debug_nans(False),
-        jax.debug_infs(False),
-        jax.debug_key_reuse(False),
-        jax.disable_jit(False),
-        jax.transfer_guard("allow"),
-    ):
-        yield
+    stack = contextlib.ExitStack()
+    for setting, default in _DEFAULTS.items():
+        if setting.value != default:  # entering them all would slow a host run by half
+            stack.enter_context(setting(default))
+    if getattr(jax.config, "jax_disable_jit", True):
+        stack.enter_context(jax.disable_jit(False))
+    return stack
 
 
 class Compiled(Generic[T]):

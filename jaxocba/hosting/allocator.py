@@ -4,7 +4,6 @@ It works in float64, whatever JAX's setting, since Python simulators return that
 """
 
 import contextlib
-from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -31,10 +30,10 @@ from jaxocba.runs.result import Result
 from jaxocba.runs.run import Run
 
 
-@contextlib.contextmanager
-def _settings() -> Iterator[None]:
-    with jax.enable_x64(), own_settings():
-        yield
+def _settings() -> contextlib.ExitStack:
+    stack = own_settings()
+    stack.enter_context(jax.enable_x64())
+    return stack
 
 
 class Allocator:
