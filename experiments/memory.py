@@ -21,7 +21,7 @@ def usage(calls: int) -> Row:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--models", type=int, default=100, help="how many differ, and so compile")
+    parser.add_argument("--models", type=int, default=40, help="how many differ, and so compile")
     models, rows = parser.parse_args().models, []
     for call in range(CALLS):
         shift = call * models // CALLS / 1000

@@ -133,7 +133,7 @@ def assess(stage: Stage, moments: Moments, verdicts: bool = False) -> Rows:
 
 
 def any_above(stage: Stage, moments: Moments) -> Array:
-    """[n] whether any decision's mean is above the threshold, in the engines' sign."""
+    """[n] whether any decision's mean wins against the threshold."""
     margins = statistics.margin(moments, stage.inputs.threshold[:, None])
     return jnp.any(stage.source.sense.wins(margins) & (moments.size > 0), axis=1)
 

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxocba.reading.columns import named_columns
-from jaxocba.reading.dialects import Told
+from jaxocba.reading.dialects import Hints
 from jaxocba.reading.files import check_rows, read_lines
 from jaxocba.reading.header import split
 from jaxocba.reading.lines import Notes, as_text, check_area
@@ -48,8 +48,8 @@ def read_table(
             raise ValueError(f"names must be distinct strings that are not empty, not {names!r}")
     notes: Notes = []
     try:
-        told = Told(len(names) if names else None, text)
-        lines, delimiter = read_lines(Path(path), sheet, encoding, told, notes)
+        hints = Hints(len(names) if names else None, text)
+        lines, delimiter = read_lines(Path(path), sheet, encoding, hints, notes)
         header, body = split(lines, names, delimiter, notes)
         check_area(len(body), len(header.cells))
         body = data_rows(header, body, text, notes)

@@ -18,14 +18,14 @@ _QUOTED = re.compile(r'(?<![^\s,;|])"(?:[^"\\]|\\"(?![\s,;|])|\\|"")*+"(?![^\s,;
 _COMMENT = re.compile(r" *#+( |$)")
 
 
-class Told(NamedTuple):
+class Hints(NamedTuple):
     """What the caller has said about the columns."""
 
     width: int | None
     text: Collection[str]
 
 
-def rows(text: str, told: Told, notes: Notes) -> tuple[Iterator[Line], str]:
+def rows(text: str, hints: Hints, notes: Notes) -> tuple[Iterator[Line], str]:
     """The rows of a text whose lines end in newlines, and their delimiter."""
     text = markdown.unfenced(text, notes)
     if declared := re.match(r'"?sep=(.)"?[,;]*(?=\n)', text):
@@ -35,9 +35,9 @@ def rows(text: str, told: Told, notes: Notes) -> tuple[Iterator[Line], str]:
     if markdown.is_table(text):
         return markdown.rows(text), "|"
     sample = _sample(text)
-    delimiter = _delimiter(sample, told.width)
+    delimiter = _delimiter(sample, hints.width)
     rival = None if delimiter == _SINGLE else delimiter
-    if spaces.separate(sample, rival, told.width, told.text, notes):
+    if spaces.separate(sample, rival, hints.width, hints.text, notes):
         return spaces.rows(text), " "
     return _delimited(text, delimiter, notes), delimiter
 

@@ -23,7 +23,7 @@ _MARKUP = re.compile(r'(?i)\s*(<(\?xml|!doctype|html|table)\b|(\[\s*)?\{\s*"|\\b
 
 
 def read_lines(
-    path: Path, sheet: str | None, encoding: str | None, told: dialects.Told, notes: Notes
+    path: Path, sheet: str | None, encoding: str | None, hints: dialects.Hints, notes: Notes
 ) -> tuple[list[Line], str | None]:
     """The lines of a file, and the character between its cells if it has one."""
     with path.open("rb") as file:
@@ -39,7 +39,7 @@ def read_lines(
     text = _decode(data, encoding)
     if _MARKUP.match(text):
         raise ValueError("this is JSON, markup or a drawn table: save it as CSV or xlsx")
-    rows, delimiter = dialects.rows(text.replace("\r\n", "\n").replace("\r", "\n"), told, notes)
+    rows, delimiter = dialects.rows(text.replace("\r\n", "\n").replace("\r", "\n"), hints, notes)
     return _kept(rows), delimiter
 
 

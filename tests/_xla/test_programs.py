@@ -14,20 +14,9 @@ import pytest
 import jaxocba as jo
 from jaxocba._xla import compiling
 from jaxocba._xla.program import capture
-from tests.support.families import KEY, compilations
+from tests.support.families import KEY, Shifted, compilations
 
 SHIFT = 0.0
-
-
-class Shifted:
-    def __init__(self, shift=0.0):
-        self.shift = shift
-
-    def __call__(self, key, s, d):
-        return s + d + self.shift + 0.01 * jax.random.normal(key)
-
-    def hosted(self, rng, s, d):
-        return s + d + self.shift + 0.01 * rng.normal()
 
 
 @dataclasses.dataclass

@@ -4,26 +4,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import stats
 
 import jaxocba as jo
 from jaxocba import wording
 from jaxocba.engines import planning
-from tests.support.families import KEY, assert_same, random_problem, samples
+from tests.support.families import KEY, assert_same, drawn, random_problem, samples
 
 LISTED = random_problem("weighted", 3)
-
-
-def loss(key, scenario, decision, noise):
-    return scenario - decision + noise * jax.random.normal(key)
-
-
-def drawn(noise=2.0, **sizes):
-    simulate, sampler = (
-        jax.tree_util.Partial(loss, noise=noise),
-        jo.sampled(jax.random.normal, **sizes),
-    )
-    return jo.Problem(simulate, sampler, np.array([0, 1.0]), 1.0, truth=stats.norm.sf(1))
 
 
 def run(problem, budget=20_000, **options):

@@ -9,19 +9,7 @@ from scipy import stats
 
 import jaxocba as jo
 from jaxocba import report
-from tests.support.families import KEY
-
-
-def loss(key, scenario, decision, noise):
-    return scenario - decision + noise * jax.random.normal(key)
-
-
-def drawn(noise=2.0, **sizes):
-    simulate, sampler = (
-        jax.tree_util.Partial(loss, noise=noise),
-        jo.sampled(jax.random.normal, **sizes),
-    )
-    return jo.Problem(simulate, sampler, np.array([0, 1.0]), 1.0, truth=stats.norm.sf(1))
+from tests.support.families import KEY, drawn
 
 
 def run(problem, budget=20_000, **options):

@@ -4,24 +4,12 @@ import functools
 import os
 
 import ciw
-import jax
 import numpy as np
 import pytest
 from scipy import stats
 
 import jaxocba as jo
-from tests.support.families import KEY, assert_same
-
-
-class Shifted:
-    def __init__(self, shift=0.0):
-        self.shift = shift
-
-    def __call__(self, key, s, d):
-        return s + d + self.shift + 0.01 * jax.random.normal(key)
-
-    def hosted(self, rng, s, d):
-        return s + d + self.shift + 0.01 * rng.normal()
+from tests.support.families import KEY, Shifted, assert_same
 
 
 def base(simulate):

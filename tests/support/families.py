@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import stats
 
 import jaxocba as jo
 
@@ -49,6 +50,29 @@ def random_problem(kind, seed, best="max"):
         means = 1 - means
     options = {"best": best, "feasible": feasible, "weights": weights}
     return gaussian(means, sd, threshold, kind == "discrete", **options)
+
+
+def loss(key, scenario, decision, noise):
+    return scenario - decision + noise * jax.random.normal(key)
+
+
+def drawn(noise=2.0, **sizes):
+    simulate, sampler = (
+        jax.tree_util.Partial(loss, noise=noise),
+        jo.sampled(jax.random.normal, **sizes),
+    )
+    return jo.Problem(simulate, sampler, np.array([0, 1.0]), 1.0, truth=stats.norm.sf(1))
+
+
+class Shifted:
+    def __init__(self, shift=0.0):
+        self.shift = shift
+
+    def __call__(self, key, s, d):
+        return s + d + self.shift + 0.01 * jax.random.normal(key)
+
+    def hosted(self, rng, s, d):
+        return s + d + self.shift + 0.01 * rng.normal()
 
 
 def samples(problem, key, length, replication=0):
