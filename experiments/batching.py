@@ -16,8 +16,8 @@ from jaxocba.engines import batches
 from jaxocba.engines.engine import Engine
 from jaxocba.engines.stage import any_above, assess, unpack
 from jaxocba.engines.tree import Ranking, ranking
-from jaxocba.runs import capturing, loop, native
-from jaxocba.runs.run import prepare
+from jaxocba.runs import capturing, native
+from jaxocba.runs.preparing import prepare
 from jaxocba.runs.truth import true_verdicts
 
 SIZES = (1, 4, 16, 64, 256)
@@ -32,7 +32,7 @@ def misclassified(problem: jo.Problem, extra: int, size: int) -> Array:
 
     def one(replication: Array) -> Array:
         start, values, streams = native.begin(Engine(None), run, model, replication)
-        stage = loop.stage(run, start, model.simulator, policy, values, streams)
+        stage = run.method.stage(run, start, model.simulator, policy, values, streams)
 
         def turn(_: Array, state: Ranking) -> Ranking:
             addresses = batches.propose(stage, state, size)

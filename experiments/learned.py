@@ -12,7 +12,7 @@ from experiments import paper, unseen
 from experiments.common import FIGURES, RUNS, Arrays, checkpoint, fingerprint
 from jaxocba import plots, tables
 from jaxocba.policies import REGISTRY
-from jaxocba.runs.run import initial_cost
+from jaxocba.runs.preparing import initial_cost
 
 RIVALS = ("learned", "threshold-bandit")
 

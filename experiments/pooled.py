@@ -12,7 +12,7 @@ from experiments import learned
 from experiments.common import SEED, Arrays, in_parts, report
 from jaxocba.core.devices import spread
 from jaxocba.core.shards import AXIS
-from jaxocba.runs.run import initial_cost
+from jaxocba.runs.preparing import initial_cost
 from jaxocba.runs.truth import true_value
 from jaxocba.tables import Row
 

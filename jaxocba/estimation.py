@@ -14,10 +14,8 @@ from jaxocba._xla.tracing import is_traced
 from jaxocba.core import checks
 from jaxocba.core.devices import Devices, chosen, fetch, fits, spread
 from jaxocba.core.problem import Problem
-from jaxocba.core.shards import Shards
 from jaxocba.engines import planning
-from jaxocba.engines.engine import Engine
-from jaxocba.engines.planning import Work, ceil_div
+from jaxocba.engines.planning import AnyEngine
 from jaxocba.hosting.calling.runner import complete
 from jaxocba.hosting.session import Session
 from jaxocba.measures.base import Measure
@@ -25,8 +23,9 @@ from jaxocba.policies import Policy, PolicyLike
 from jaxocba.runs import capturing, loop, native
 from jaxocba.runs.cautions import cautioned
 from jaxocba.runs.native import Model
+from jaxocba.runs.preparing import prepare
 from jaxocba.runs.result import Result, drawn_only
-from jaxocba.runs.run import Run, prepare
+from jaxocba.runs.run import Run, State
 from jaxocba.runs.schedule import Record
 
 _SCENARIOS_PER_DEVICE = 2048  # with fewer, another device costs more than it saves
@@ -61,7 +60,9 @@ def estimate(
         confidence: of the interval.
         measure: `VaR(level)` or `CVaR(level)` of the best mean, in place of the probability.
         policy: the name of a policy, or a `Policy`. The default is "ocba-2s". For VaR it is
-            "tail-quantile", and for CVaR "tail-mean".
+            "tail-quantile", and for CVaR "tail-mean". For a costly simulator, "surrogate" learns
+            across scenarios from their features. It has no use for `initial`, `variance` or
+            `engine`.
         initial: samples that every feasible cell gets first.
         variance: "shrunk" pulls each cell's variance toward the pooled one, so that a cell whose
             first samples are all equal is not abandoned. "skewed" also allows for skewed outputs.
@@ -89,22 +90,23 @@ def estimate(
     """
     asked: dict[str, Any] = {"key": key, "budget": budget, "initial": initial, "record": record}
     asked.update(tolerance=tolerance, confidence=confidence, measure=measure, variance=variance)
+    asked.update(policy=policy)
     if isinstance(problem, Problem) and problem.on_host:
         if engine not in ("auto", "sequential") or devices is not None:
             raise ValueError(
                 "a host simulator has no choice of engine or devices: see host(workers=...)"
             )
-        asked.update(policy=policy, replication=replication, directory=directory)
+        asked.update(replication=replication, directory=directory)
         with Session(problem, **asked) as session:
             complete(session, problem.simulate, int(budget) if progress else None)
             return session.result()
     if directory is not None:
         raise ValueError("a run directory is for host simulators; a JAX run repeats from its key")
     run = prepare(problem, **asked)
-    rule = capturing.policy(policy, run.question, problem.shape[1])
+    rule = capturing.policy(policy, run, problem.shape[1])
     if not is_traced(replication):
         replication = checks.whole_number("replication", replication, 0)
-    inputs = run, capturing.model(problem), rule, jnp.uint32(replication)
+    inputs = run, capturing.model(problem, run), rule, jnp.uint32(replication)
     picked, team = _engine(engine, devices, run, inputs[1], is_traced(inputs))
     inputs = fetch(inputs) if team and not is_traced(inputs) else inputs
     state, invalid, values = _allocate(picked, team, *inputs)
@@ -117,31 +119,30 @@ def estimate(
 
 def _engine(
     name: str, devices: Sequence[Any] | None, run: Run, model: Model, traced: bool
-) -> tuple[Engine, Devices | None]:
+) -> tuple[AnyEngine, Devices | None]:
     """The engine, and the devices that share the scenarios."""
     scenarios, k, costly = run.question.scenarios, model.simulator.width, capturing.calls_out(model)
-    n, alone = scenarios.size, scenarios.grows or name == "sequential"
+    reasons = {
+        "the surrogate": run.method.deals,
+        "the sequential engine": name == "sequential",
+        "a run on sampled scenarios": scenarios.grows,
+    }
+    n, alone = scenarios.size, next(filter(reasons.get, reasons), None)
     if devices is not None:
         team = chosen(devices)[:n]
         if len(team) > 1 and alone:
-            which = (
-                "the sequential engine" if name == "sequential" else "a run on sampled scenarios"
-            )
-            raise ValueError(f"{which} cannot share one run between devices")
+            raise ValueError(f"{alone} cannot share one run between devices")
     else:
         large = n >= _SCENARIOS_PER_DEVICE * jax.device_count() > _SCENARIOS_PER_DEVICE
         team = tuple(jax.devices()) if large and not (traced or alone or costly) else ()
     count, device = len(team) or 1, (team or jax.local_devices())[0]
-    work = Work(ceil_div(n, count), k, ceil_div(run.stage_size(k), count), 1, scenarios.grows)
     fits(2 * n * len(run.marks), device)
-    engine, _ = planning.choose(
-        "level" if count > 1 and name == "auto" else name, work, device, costly
-    )
-    return dataclasses.replace(engine, shards=Shards(count)), team or None
+    name = "level" if count > 1 and name == "auto" else name
+    return planning.choose(name, run.work(k, 1, count), device, costly, count)[0], team or None
 
 
 @compiled(static=2)
-def _allocate(engine: Engine, team: Devices | None, *inputs: Any) -> tuple[loop.State, Array, Any]:
+def _allocate(engine: AnyEngine, team: Devices | None, *inputs: Any) -> tuple[State, Array, Any]:
     def local(run: Run, model: Model, policy: Policy, number: Array) -> Any:
         begun = native.begin(engine, run, model, number)
         drawn = begun.values if run.question.scenarios.grows else None

@@ -17,7 +17,7 @@ from jaxocba.core.precision import exact
 from jaxocba.core.problem import Problem
 from jaxocba.estimation import estimate
 from jaxocba.measures import CVaR, VaR
-from jaxocba.policies import REGISTRY
+from jaxocba.policies import REGISTRY, SURROGATE
 from jaxocba.runs.cautions import OutputWarning, cautions
 from jaxocba.runs.pooled import pooled_probability
 from jaxocba.runs.result import Result
@@ -37,7 +37,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
     measure("--var", type=float, metavar="LEVEL", help="estimate the value at risk, as at 0.9")
     measure("--cvar", type=float, metavar="LEVEL", help="estimate the mean beyond that")
     defaults = ", ".join(f"{kind.policy_name} for {kind.name}" for kind in measures.REGISTRY)
-    add("--policy", help=f"{', '.join(REGISTRY)} (default: ocba-2s; {defaults})")
+    add(
+        "--policy",
+        help=f"{', '.join(REGISTRY)}, or for a costly model {SURROGATE} "
+        f"(default: ocba-2s; {defaults})",
+    )
     add(
         "--out",
         type=Path,
@@ -59,8 +63,12 @@ def run(args: argparse.Namespace) -> str:
         "confidence": args.confidence,
         "measure": measure if args.cvar is None else CVaR(args.cvar),
     }
-    if settings["measure"] is not None and (args.threshold is not None or args.features):
-        raise ValueError("--var and --cvar take no --threshold and no --features")
+    modelled = args.policy == SURROGATE
+    unused = args.threshold is not None or (args.features and not modelled)
+    if settings["measure"] is not None and unused:
+        raise ValueError(
+            f"--var and --cvar take no --threshold, and --features only with --policy {SURROGATE}"
+        )
     if ":" in args.name:
         with model.problem(args) as problem:
             if args.out is None and not args.quiet:
@@ -78,7 +86,7 @@ def run(args: argparse.Namespace) -> str:
         problem, budget = options.built_in(args)
         result = fetch(estimate(problem, budget=budget, **settings))
     pooled = None
-    if result.measure is None:
+    if result.measure is None and not modelled:
         with ThreadPoolExecutor(1) as aside:  # so that the two compile side by side
             interval = aside.submit(lambda: result.interval)
             pooled = float(exact(pooled_probability(result, model.features(args, problem, result))))
@@ -112,6 +120,7 @@ def _summary(
         "confidence": args.confidence,
         "converged": None if result.converged is None else bool(result.converged),
         "warning": warning,
+        "misfit": short(result.misfit),
         "probability": short(result.probability),
         "pooled_probability": short(pooled),
         "truth": short(truth),

@@ -27,7 +27,12 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     add("--sampler", metavar="FILE.py:FUNCTION", help="draws a scenario, in place of --scenarios")
     add("--best", choices=("max", "min"), help="which mean is best (default max)")
     add("--weights", metavar="COLUMN", help="the column with the scenarios' probabilities")
-    add("--features", nargs="+", metavar="COLUMN", help="columns that help the pooled estimate")
+    add(
+        "--features",
+        nargs="+",
+        metavar="COLUMN",
+        help="columns for the surrogate (default: all) or the pooled estimate",
+    )
     add(
         "--deterministic",
         action="store_true",
@@ -75,6 +80,7 @@ def problem(args: argparse.Namespace) -> Iterator[Problem]:
             args.best or "max",
             weights=columns.get(args.weights),
             deterministic=bool(args.deterministic),
+            features=list(dict.fromkeys(args.features)) if args.features else None,
         )
 
 

@@ -15,7 +15,7 @@ from jaxocba.core.devices import use_all_cores
 from jaxocba.core.problem import Problem
 from jaxocba.core.statistics import VARIANCE_RULES
 from jaxocba.engines.planning import ENGINES
-from jaxocba.runs.run import initial_cost
+from jaxocba.runs.preparing import initial_cost
 
 
 class BuiltIn(NamedTuple):

@@ -12,7 +12,7 @@ from jaxocba import tables
 from jaxocba.cli import options
 from jaxocba.cli.named import Named
 from jaxocba.core.checks import one_of
-from jaxocba.runs.run import initial_cost
+from jaxocba.runs.preparing import initial_cost
 from jaxocba.studies.sweeps.grid import sweep
 
 _MOST_STEPS = 10**6

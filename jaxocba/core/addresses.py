@@ -39,6 +39,11 @@ def scenario_words(streams: Words) -> Words:
     return threefry(streams, np.uint32(2**32 - 1), 0)
 
 
+def own_words(root: Words, replication: ArrayLike) -> Words:
+    """The key of a run's own random numbers: the stream of a scenario that no run has."""
+    return stream(root, replication, np.uint32(2**32 - 1))
+
+
 def sample_key(
     key: Array,
     *,

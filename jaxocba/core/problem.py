@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxocba._xla.tracing import is_traced
+from jaxocba.core.features import matrix, named
 from jaxocba.core.sampler import Function, Sampled
 
 PyTree = Any
@@ -25,6 +26,7 @@ _LEAVES = (
     "weights",
     "truth",
     "deterministic",
+    "features",
 )
 
 
@@ -54,6 +56,9 @@ class Problem:
         deterministic: whether a cell whose outputs are all equal is exact. Without it such a cell
             proves nothing, since a fixed seed or an unseen rare event looks the same. It may be a
             mask, [k] or [n, k].
+        features: what the policy "surrogate" learns across: an array [n, d], a data frame, or
+            names of the scenarios' columns. Text counts as categories. The default is all the
+            numbers and text in the scenarios.
     """
 
     simulate: Simulator
@@ -66,6 +71,7 @@ class Problem:
     weights: Any = None
     truth: Any = None
     deterministic: Any = False
+    features: Any = None
 
     def __post_init__(self) -> None:
         if not callable(self.simulate):
@@ -92,6 +98,7 @@ class Problem:
             weights=None if self.weights is None else _weights(self.weights, n),
             truth=None if self.truth is None else _finite("truth", self.truth, each),
             deterministic=_declaration(self.deterministic, (*each, k)),
+            features=_features(self.features, scenarios),
         )
 
     @property
@@ -111,19 +118,23 @@ class Problem:
         """A copy with some fields changed."""
         return dataclasses.replace(self, **changes)
 
-    def tree_flatten(self) -> tuple[list[Any], tuple[str, Simulator]]:
+    def tree_flatten(self) -> tuple[list[Any], tuple[str, Simulator, Any]]:
         children = [getattr(self, name) for name in _LEAVES]
-        function = None
+        function = names = None
         if jax.tree_util.all_leaves([self.simulate]):
             function, children[0] = Function(self.simulate), None
-        return children, (self.best, function)
+        if isinstance(self.features, tuple):
+            names, children[-1] = self.features, None
+        return children, (self.best, function, names)
 
     @classmethod
-    def tree_unflatten(cls, static: tuple[str, Simulator], children: list[Any]) -> Self:
+    def tree_unflatten(cls, static: tuple[str, Simulator, Any], children: list[Any]) -> Self:
         problem = object.__new__(cls)  # JAX also rebuilds pytrees from leaves that are no arrays
         vars(problem).update(zip(_LEAVES, children, strict=True), best=static[0])
         if static[1] is not None:
             vars(problem).update(simulate=static[1].function)
+        if static[2] is not None:
+            vars(problem).update(features=static[2])
         return problem
 
 
@@ -199,6 +210,23 @@ def _finite(name: str, value: Any, shape: tuple[int, ...]) -> Any:
     if not np.isfinite(array).all():
         raise ValueError(f"{name} must be finite")
     return np.asarray(array, float)
+
+
+def _features(given: Any, scenarios: Any) -> Any:
+    """None, a tuple of names, or a matrix. A run checks that it has a row for each scenario."""
+    if given is None:
+        return None
+    given, drawn = [given] if isinstance(given, str) else given, isinstance(scenarios, Sampled)
+    texts = np.ndim(given) == 1 if hasattr(given, "dtype") else isinstance(given, list | tuple)
+    if texts and not is_traced(given) and all(isinstance(name, str) for name in given):
+        names = tuple(map(str, given))
+        if len(set(names)) == len(names):  # otherwise they are one column of categories
+            if names and not drawn:
+                matrix("scenarios", named(scenarios, names))
+            return names
+    if drawn:
+        raise ValueError("sampled scenarios have no rows yet: features can only name their columns")
+    return matrix("features", given)
 
 
 def _weights(value: Any, n: int) -> Any:

@@ -60,6 +60,8 @@ def sampled(
         first: how many scenarios to start with. The default is 500, or fewer on a small budget.
         most: how many there may be, which sets the size of a run's arrays. The default is what
             the budget could use, but at most about a million cells.
+
+    The policy "surrogate" simulates only `first` scenarios, and predicts the rest of `most`.
     """
     if not callable(draw):
         raise TypeError(f"sampled needs a function, not {type(draw).__name__}")

@@ -50,8 +50,8 @@ _MESSAGES = {
     "feasible, in scenario {0}",
     Status.BUDGET_TOO_SMALL: "the budget is below the initial stage",
     Status.NO_FEASIBLE_DECISION: "scenario {0} has no feasible decision",
-    Status.INVALID_INPUT: "the threshold is not finite, the weights are no probabilities, or a "
-    "level or confidence is not between 0 and 1",
+    Status.INVALID_INPUT: "the threshold is not finite, or a feature is not, the weights are no "
+    "probabilities, or a level or confidence is not between 0 and 1",
 }
 
 

@@ -5,15 +5,19 @@ from typing import Any, NamedTuple
 from jaxocba.core.arrays import real
 from jaxocba.core.checks import one_of
 from jaxocba.core.devices import capacity, fits
+from jaxocba.core.shards import Shards
+from jaxocba.engines.dealing import Dealer
 from jaxocba.engines.engine import Engine
 from jaxocba.engines.lanes import Layout
 
+AnyEngine = Engine | Dealer
 ENGINES = ("auto", "level", "sequential")
 
 _SMALL = 20_000  # sequential steps that take less time than compiling the level engine would add
 _LONGEST_BLOCK = 32
 _TIER, _SMALLEST_TIER = 6, 2048
 _LOG_SAMPLES = 2**20
+_DEALT = 64  # samples at once
 
 
 class Hardware(NamedTuple):
@@ -44,6 +48,7 @@ class Work(NamedTuple):
     runs: int
     growing: bool = False  # whether `scenarios` is only the most that may be drawn
     uneven: bool = False  # whether the runs have different problems or policies
+    dealt: bool = False  # whether the surrogate plans the stages
 
 
 def prefers_level(work: Work, device: Hardware) -> bool:
@@ -81,6 +86,8 @@ def tiers(work: Work, device: Hardware) -> tuple[tuple[int, Layout], ...]:
 def footprint(work: Work, buffers: Layout | None) -> int:
     """Roughly how many bytes one run needs."""
     words = 32 * work.scenarios * (work.decisions + 1)
+    if work.dealt:  # its basis and its draws
+        words = work.scenarios * (120 * work.decisions + 2400)
     if buffers is not None:
         words += buffers.rounds * buffers.lanes * (4 * work.decisions + 2 * buffers.steps + 8)
     return words * real().itemsize
@@ -89,17 +96,23 @@ def footprint(work: Work, buffers: Layout | None) -> int:
 def batch(work: Work, buffers: Layout | None, device: Hardware) -> int:
     """How many runs go under one `vmap`."""
     fast = device.sequential_runs if buffers is None else device.lanes // buffers.lanes
+    fast = 1 if work.dealt and device.cached else fast  # one such run fills a core
     return max(1, min(fast, device.memory // footprint(work, buffers), work.runs))
 
 
-def choose(name: str, work: Work, device: Any, costly: bool) -> tuple[Engine, Hardware]:
-    """The engine of this name, to do `work` on `device`. No `costly` sample is spare."""
+def choose(
+    name: str, work: Work, device: Any, costly: bool, team: int = 1
+) -> tuple[AnyEngine, Hardware]:
+    """The engine of this name, for each `device` of a `team`. No `costly` sample is spare."""
     one_of("engine", name, ENGINES)
     kind = hardware(device.platform, capacity(device))
+    if work.dealt:
+        fits(footprint(work, None), device)
+        return Dealer(1 if costly else _DEALT), kind
     level = name == "level" or (name == "auto" and not costly and prefers_level(work, kind))
     buffers = layout(work, kind) if level else None
     fits(footprint(work, buffers), device)
-    return Engine(buffers, tiers=tiers(work, kind) if level else ()), kind
+    return Engine(buffers, Shards(team), tiers(work, kind) if level else ()), kind
 
 
 def ceil_div(a: int, b: int) -> int:

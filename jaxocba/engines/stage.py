@@ -147,5 +147,5 @@ class Drawn(NamedTuple):
     """What an engine returns."""
 
     moments: Moments  # [n, k]
-    above: Array  # [marks, n]: `any_above` when each mark was reached
+    above: Any  # [marks, n]: `any_above` when each mark was reached, or None from a `Dealer`
     discarded: Array  # []: samples computed and not used

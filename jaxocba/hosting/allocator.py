@@ -1,9 +1,5 @@
-"""A run with outside samples: the steps of `runs.loop`, driven from Python a batch at a time.
+"""A run with outside samples: the steps of `runs.loop`, driven from Python a batch at a time."""
 
-It works in float64, whatever JAX's setting, since Python simulators return that.
-"""
-
-import contextlib
 from typing import Any
 
 import jax
@@ -11,29 +7,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxocba._xla.compiling import compiled, own_settings
+from jaxocba._xla.compiling import compiled
 from jaxocba._xla.cpu import one_kernel, synchronous_device
 from jaxocba._xla.program import programs_in
-from jaxocba._xla.threefry import Words, threefry
-from jaxocba.core import addresses, pilot
-from jaxocba.core.addresses import Address
+from jaxocba._xla.threefry import Words
+from jaxocba.core import pilot
 from jaxocba.core.arrays import take
 from jaxocba.core.devices import fetch
 from jaxocba.engines import batches
 from jaxocba.engines.batches import Observed
 from jaxocba.engines.stage import Drawn, Stage, assess, lowest_rank, unpack
 from jaxocba.engines.tree import Ranking, ranking
+from jaxocba.hosting.addressing import Seeds, settings, with_seeds
 from jaxocba.policies import Policy, PolicyLike
 from jaxocba.runs import capturing, loop
-from jaxocba.runs.loop import State
 from jaxocba.runs.result import Result
-from jaxocba.runs.run import Run
-
-
-def _settings() -> contextlib.ExitStack:
-    stack = own_settings()
-    stack.enter_context(jax.enable_x64())
-    return stack
+from jaxocba.runs.run import Run, State
 
 
 class Allocator:
@@ -43,32 +32,19 @@ class Allocator:
         batch: [size, 4] the scenario, decision, index and seed of each sample that is due.
     """
 
-    def __init__(self, run: Run, policy: Policy, k: int, size: int, replication: int) -> None:
+    def __init__(self, run: Run, policy: Policy, k: int, size: int, seeds: Seeds) -> None:
         self._run, self._policy = fetch((run, policy))
         scenarios, self._size, self._used = run.question.scenarios, size, 0
         self._shape = int(run.initial), scenarios.first, k
         self._step: Any = None
         feasible = True if scenarios.feasible is None else scenarios.feasible
         cells = np.argwhere(np.broadcast_to(feasible, self._shape))[:, [1, 2, 0]]
-        with _settings():
-            streams = addresses.stream(run.root, replication, np.arange(scenarios.size))
-            self._streams = jax.device_put(fetch(streams), synchronous_device())
-            self.batch = np.asarray(_addressed(self._streams, cells))
-            self._seeds = np.asarray(_seeds(addresses.scenario_words(streams)))
-
-    def seed(self, address: Address) -> int:
-        """The seed of any sample."""
-        with _settings():
-            return int(_addressed(self._streams, np.array([address]))[0, 3])
-
-    def scenario_seed(self, scenario: int) -> int:
-        """The seed from which a sampled scenario is drawn."""
-        return int(self._seeds[scenario])
+        self._streams, self.batch = seeds.streams, seeds.of_samples(cells)
 
     def absorb(self, outputs: list[float]) -> None:
         """Take the outputs of `batch`, in its order, and move on to the next one."""
         oriented = self._run.question.sense.orient(np.array(outputs))
-        with _settings():
+        with settings():
             if self._used == 0:
                 values, self._used = np.zeros(self._shape), len(outputs)
                 values[self.batch[:, 2], self.batch[:, 0], self.batch[:, 1]] = oriented
@@ -88,7 +64,7 @@ class Allocator:
 
     def result(self) -> Result:
         """The result, once no batch is due."""
-        with _settings():
+        with settings():
             invalid = np.asarray(self._ranking.rows.rank) == lowest_rank()
             return fetch(loop.conclude(self._run, self._state, invalid))
 
@@ -123,22 +99,8 @@ class Allocator:
 
 def host_policy(given: PolicyLike | None, run: Run, k: int) -> Policy:
     """`capturing.policy`, for an `Allocator`."""
-    with _settings():
-        return capturing.policy(given, run.question, k)
-
-
-def _seeds(words: Words) -> Array:
-    """48 bits of some keys: few enough for a spreadsheet or a double to hold."""
-    return (words[0] >> 16).astype(jnp.int64) << 32 | words[1].astype(jnp.int64)
-
-
-def _with_seeds(streams: Words, cells: Array) -> Array:
-    scenario, decision, index = cells.T
-    words = threefry((streams[0][scenario], streams[1][scenario]), decision, index)
-    return jnp.column_stack([cells, _seeds(words)])
-
-
-_addressed = compiled()(_with_seeds)
+    with settings():
+        return capturing.policy(given, run, k)
 
 
 @compiled()
@@ -148,13 +110,13 @@ def _init(run: Run, values: Array) -> State:
     )[0]
     if (feasible := run.question.scenarios.feasible) is not None:
         first = jax.tree.map(lambda x: jnp.where(feasible, x, 0), first)
-    return loop.init(run, first)
+    return loop.init(run, first, None, 0)
 
 
 @compiled()
 def _open(run: Run, state: State, policy: Policy, streams: Words) -> tuple[Stage, Ranking, Array]:
     source = Observed(None, state.moments.size.shape[1], run.question.sense)
-    stage = loop.stage(run, state, source, policy, None, streams)
+    stage = run.method.stage(run, state, source, policy, None, streams)
     rows = assess(stage, state.moments, verdicts=True)
     return stage, ranking(rows), jnp.any(jnp.asarray(rows.above), axis=1)
 
@@ -175,5 +137,5 @@ def _next(stage: Stage, ranked: Ranking, told: Array) -> tuple[Ranking, Array]:
     cells = told[:, :2].astype(jnp.int32)
     ranked, above = batches.absorb(stage, ranked, cells, told[:, 2], told[:, 3].sum())
     failed = take(ranked.rows.rank, cells[:, 0]) == lowest_rank()
-    batch = _with_seeds(stage.inputs.streams, batches.propose(stage, ranked, len(told)))
+    batch = with_seeds(stage.inputs.streams, batches.propose(stage, ranked, len(told)))
     return ranked, jnp.column_stack([batch, jnp.asarray(above), failed])

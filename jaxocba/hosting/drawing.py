@@ -30,6 +30,10 @@ class Sampler:
             self._scenarios.append(scenario)
         return copy.deepcopy(self._scenarios[number])
 
+    def first(self, count: int, extra: int) -> list[Any]:
+        """Copies of so many, and then some that are neither kept nor noted."""
+        return [*map(self, range(count)), *map(self.afresh, range(count, count + extra))]
+
     def afresh(self, number: int) -> Any:
         """What the sampler gives now from a scenario's seed."""
         seed = self._seed(number)

@@ -16,16 +16,18 @@ from jaxocba.core.addresses import Address
 from jaxocba.core.devices import fits
 from jaxocba.core.problem import Problem, row_reader
 from jaxocba.core.status import Status
+from jaxocba.hosting.addressing import Seeds
 from jaxocba.hosting.allocator import Allocator, host_policy
 from jaxocba.hosting.drawing import Sampler
 from jaxocba.hosting.history import History
 from jaxocba.hosting.host import Host
 from jaxocba.hosting.requests import Request, number
+from jaxocba.hosting.stages import Stages
 from jaxocba.measures.base import Measure
 from jaxocba.policies import PolicyLike
 from jaxocba.runs.cautions import cautioned
+from jaxocba.runs.preparing import prepare
 from jaxocba.runs.result import Result, drawn_only
-from jaxocba.runs.run import prepare
 from jaxocba.runs.schedule import Record
 from jaxocba.storage.identity import identity
 from jaxocba.storage.journal import Journal
@@ -78,6 +80,7 @@ class Session:
             measure=measure,
             variance=variance,
             record=record,
+            policy=policy,
         )
         if not isinstance(problem.simulate, Host):
             raise TypeError("a Session needs a problem whose simulate is jaxocba.host(...)")
@@ -86,7 +89,8 @@ class Session:
         scenarios, k = run.question.scenarios, problem.shape[1]
         rule = host_policy(policy, run, k)
         replication = checks.whole_number("replication", replication, 0)
-        fits(_BYTES_PER_SAMPLE * run.initial_cost(k), jax.local_devices()[0])
+        features, self._seeds = run.method.features(problem), Seeds(run, replication)
+        fits(_BYTES_PER_SAMPLE * run.method.initial_cost(run, k), jax.local_devices()[0])
         batch, usual = problem.simulate.batch, problem.simulate.usual_batch
         self._journal: Journal | None = None
         self._history: History | None = None
@@ -100,14 +104,21 @@ class Session:
                 self._history = History(journal, problem, journal.unverified)
                 batch, self._stored = journal.batch, journal.samples
                 run = run._replace(format_1=() if journal.format == 1 else None)
-            self._allocator = Allocator(run, rule, k, min(batch or usual, int(budget)), replication)
             self._sampler = None
             if scenarios.grows:
                 note = self._history.note_scenario if self._history else None
-                self._sampler = Sampler(problem.scenarios.draw, self._allocator.scenario_seed, note)
+                self._sampler = Sampler(problem.scenarios.draw, self._seeds.of_scenario, note)
             self._scenario = self._sampler or row_reader(problem.scenarios)
             if self._history is not None:
                 self._history.check(self._request, scenarios.size, self._sampler)
+            self._allocator: Allocator | Stages
+            if run.method.deals:
+                if self._sampler is not None:
+                    features = features.of(self._sampler.first(scenarios.size, scenarios.extra))
+                self._allocator = Stages(run, features, k, self._seeds, self._stored)
+            else:
+                size = min(batch or usual, int(budget))
+                self._allocator = Allocator(run, rule, k, size, self._seeds)
             self._open_batch()
             self._move_on()
         except BaseException:
@@ -122,8 +133,9 @@ class Session:
     def ask(self) -> list[Request]:
         """The samples that are due, which is none when the run is complete.
 
-        First they are the whole initial stage, and then one batch at a time. Asking changes
-        nothing: a request stays due until its output is told.
+        First they are the whole initial stage, and then one batch at a time. Under the policy
+        "surrogate" they are always a whole stage. Asking changes nothing: a request stays due
+        until its output is told.
         """
         return list(map(self._request, self._due))
 
@@ -174,7 +186,7 @@ class Session:
 
     def _request(self, address: Address) -> Request:
         rows = self._scenario(address[0]), self._decision(address[1])
-        seed = self._due[address] if address in self._due else self._allocator.seed(address)
+        seed = self._due[address] if address in self._due else self._seeds.of_sample(address)
         return Request(address, seed, *rows)
 
     def _open_batch(self) -> None:

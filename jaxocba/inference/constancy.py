@@ -33,12 +33,12 @@ class Constancy(NamedTuple):
 
 def judge(first: Pilot, last: Moments, margin: Array, deterministic: Array) -> Constancy:
     """From the initial stage and the moments now, whose means are `margin` above the threshold."""
-    constant = _is_constant(last)
+    constant = is_constant(last)
     varied, size = (last.size > 0) & ~constant, last.size.astype(last.spread.dtype)
     extent = jnp.max(jnp.abs(margin) + jnp.sqrt(last.spread), where=varied, initial=0)
     exact = constant & (deterministic | varied.any() & (margin < -_PENALTY * extent))
     rest = jnp.where(first.low.ties > first.high.ties, first.low.value, first.high.value)
-    rested, quiet = jnp.maximum(first.low.ties, first.high.ties), _is_constant(first.moments)
+    rested, quiet = jnp.maximum(first.low.ties, first.high.ties), is_constant(first.moments)
     witness = ~constant & (2 * rested > first.moments.size)
     away = statistics.margin(last, rest)
     squares = last.spread + away**2
@@ -55,7 +55,8 @@ def judge(first: Pilot, last: Moments, margin: Array, deterministic: Array) -> C
     return Constancy(exact, unknown, quiet & ~exact & ~unknown, squares / (away + (away == 0)))
 
 
-def _is_constant(moments: Moments) -> Array:
+def is_constant(moments: Moments) -> Array:
+    """Which cells have samples, all equal but for rounding."""
     jitter = _ROUNDING * jnp.finfo(jnp.float64).eps.item() * jnp.abs(moments.anchor)
     return (moments.size > 0) & (jnp.sqrt(moments.spread) <= jitter)
 

@@ -18,7 +18,7 @@ from jaxocba.engines.planning import Work, ceil_div
 from jaxocba.learning.relaxed import rollout
 from jaxocba.policies import resolve
 from jaxocba.runs import capturing, loop, native
-from jaxocba.runs.run import prepare
+from jaxocba.runs.preparing import prepare
 from jaxocba.runs.truth import true_verdicts
 from jaxocba.scenarios import listed
 

@@ -22,7 +22,8 @@ from jaxocba.policies.base import Context
 from jaxocba.policies.smooth import NEVER
 from jaxocba.runs import capturing, native
 from jaxocba.runs.native import Model
-from jaxocba.runs.run import Run, initial_cost, prepare
+from jaxocba.runs.preparing import initial_cost, prepare
+from jaxocba.runs.run import Run
 from jaxocba.scenarios import listed
 
 

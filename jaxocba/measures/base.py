@@ -42,6 +42,8 @@ class Measure(Protocol):
     policy_name: ClassVar[str]  # of its default policy
     stage_ratio: ClassVar[float]  # the most by which a stage may multiply the samples used
     widest: ClassVar[float]  # that an interval can be
+    counts: ClassVar[bool]  # whether it is a share of scenarios, which leaps at a pile of them
+    averages: ClassVar[bool]  # whether the means beyond the threshold matter, and not just how many
 
     @property
     def level(self) -> Any:

@@ -45,6 +45,12 @@ class Certainty(NamedTuple):
     settled: Array  # [2, n] as not exceeding the threshold, and as exceeding it
 
 
+def unknown(question: Question) -> Certainty:
+    """One of the right shape, to start a loop with."""
+    ends = jnp.zeros(2, real())
+    return Certainty(ends, ends, jnp.zeros((2, question.scenarios.size), bool))
+
+
 @compiled()
 @like_numpy
 def certainty(question: Question, evidence: Evidence, value: Array, chance: Array) -> Certainty:

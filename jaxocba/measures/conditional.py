@@ -29,6 +29,7 @@ class CVaR(Tail):
 
     name: ClassVar[str] = "CVaR"
     policy_name: ClassVar[str] = "tail-mean"
+    averages: ClassVar[bool] = True
 
     def policy(self, sense: Sense) -> Policy:
         return TailMean(upper=sense.orient(1) > 0)

@@ -26,6 +26,8 @@ class Probability:
     policy_name: ClassVar[str] = "ocba-2s"
     stage_ratio: ClassVar[float] = math.inf
     widest: ClassVar[float] = 1
+    counts: ClassVar[bool] = True
+    averages: ClassVar[bool] = False
     level: ClassVar[None] = None
     rarity: ClassVar[None] = None
 

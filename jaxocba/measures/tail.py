@@ -23,6 +23,8 @@ class Tail:
     name: ClassVar[str]
     stage_ratio: ClassVar[float] = CHECKS
     widest: ClassVar[float] = math.inf
+    counts: ClassVar[bool] = False
+    averages: ClassVar[bool] = False
     threshold: ClassVar[float] = 0.0  # so that margins are means
 
     @property

@@ -29,14 +29,20 @@ REGISTRY: dict[str, Policy] = {
     "threshold-bandit": ThresholdBandit(),
     "learned": load(Path(__file__).with_name("learned.json")),
 }
+SURROGATE = "surrogate"  # no rule for one scenario, but another method: see `runs.surrogate`
 PAPER = ("ea", "ea-ocba", "ea-nkocba", "cocba", "psc-ocba", "ocba-2s")
 
 
 def resolve(policy: PolicyLike) -> Policy:
     """The pytree that the engines run for a name, a function or a policy object."""
     if isinstance(policy, str):
+        if policy == SURROGATE:
+            raise ValueError(
+                f"{policy!r} plans all scenarios at once, and a rule for one is needed"
+            )
         if policy not in REGISTRY:
-            raise ValueError(f"unknown policy {policy!r}; the known ones are {', '.join(REGISTRY)}")
+            known = ", ".join([*REGISTRY, SURROGATE])
+            raise ValueError(f"unknown policy {policy!r}; the known ones are {known}")
         return REGISTRY[policy]
     is_pytree = not jax.tree_util.all_leaves([policy])
     rule: Any = policy

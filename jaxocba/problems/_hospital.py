@@ -79,7 +79,11 @@ def hospital(
         raise ValueError("resample=True needs the default constants, which the table was made with")
     n, k = problem.shape
     return problem.replace(
-        simulate=resampler(counts), scenarios=np.arange(n), decisions=np.arange(k), truth=best
+        simulate=resampler(counts),
+        scenarios=np.arange(n),
+        decisions=np.arange(k),
+        truth=best,
+        features=problem.scenarios,
     )
 
 

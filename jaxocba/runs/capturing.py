@@ -20,10 +20,10 @@ from jaxocba.core.problem import Problem
 from jaxocba.core.sense import Sense
 from jaxocba.core.statistics import Cells
 from jaxocba.engines.simulator import Simulator
-from jaxocba.measures.certainty import Question
-from jaxocba.policies import Policy, PolicyLike
+from jaxocba.policies import PolicyLike
 from jaxocba.policies.base import Context, describe
 from jaxocba.runs.native import Model
+from jaxocba.runs.run import Run
 from jaxocba.scenarios import kind_of
 
 # Unrolling pays until a simulator has so many draws that compiling them dominates.
@@ -31,7 +31,7 @@ _MOST_UNROLLED = 12
 _DRAWS = ("random_bits", "random_split", "random_fold_in")
 
 
-def model(problem: Problem) -> Model:
+def model(problem: Problem, run: Run | None = None) -> Model:
     """The simulator and the scenarios. Their programs take a key's two words in place of it."""
     if problem.on_host:
         problem.simulate()  # which explains why it cannot be traced
@@ -41,7 +41,8 @@ def model(problem: Problem) -> Model:
     given, row, table = kind_of(problem).capture(problem.scenarios, sampler)
     simulate, _ = _keyed(_output, problem.simulate, row, row_shapes(problem.decisions))
     check_arithmetic(simulate, (table, problem.decisions))
-    return Model(Simulator(simulate, problem.decisions, Sense(problem.best)), given)
+    features = None if run is None else run.method.features(problem)
+    return Model(Simulator(simulate, problem.decisions, Sense(problem.best)), given, features)
 
 
 def calls_out(model: Model) -> bool:
@@ -94,9 +95,11 @@ class CapturedSmoothPolicy(NamedTuple):
     priorities: Program
 
 
-def policy(given: PolicyLike | None, question: Question, k: int) -> Policy:
+def policy(given: PolicyLike | None, run: Run, k: int) -> Any:
     """What the engines run for the user's `policy` argument, with `k` decisions."""
-    rule = measures.policy(given, question.measure, question.sense)
+    if run.method.deals:
+        return None
+    rule = measures.policy(given, run.question.measure, run.question.sense)
     if isinstance(given, str | None):
         return rule
     with own_settings():

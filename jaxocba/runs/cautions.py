@@ -10,7 +10,7 @@ from jaxocba.runs.result import Result
 
 def cautions(result: Result) -> list[str]:
     """A sentence or two for each fault."""
-    return [text for text in (_never_varied(result), _too_fine(result)) if text]
+    return [text for text in (_never_varied(result), _too_fine(result), _misfit(result)) if text]
 
 
 def cautioned(result: Result) -> Result:
@@ -31,7 +31,7 @@ def _never_varied(result: Result) -> str | None:
         unknown &= ~(wins & ~unknown).any(axis=1, keepdims=True)
     if not unknown.any():
         return None
-    (i, j), count, cells = np.argwhere(unknown)[0], unknown.sum(), np.count_nonzero(result.counts)
+    (i, j), count, cells = np.argwhere(unknown)[0], unknown.sum(), np.sum(~np.isnan(means))
     where = "any cell" if count == cells else f"{count:,} of {cells:,} cells"
     rounding = f", or noise too small for float32 ({REMEDY})" * (means.dtype == np.float32)
     return (
@@ -40,6 +40,17 @@ def _never_varied(result: Result) -> str | None:
         "randomness from the generator, seed or key that it is given. It may also be a rare event "
         f"that has not occurred yet{rounding}. If such outputs are exact, declare that with "
         "Problem(deterministic=True) or --deterministic."
+    )
+
+
+def _misfit(result: Result) -> str | None:
+    if result.misfit is None or result.misfit <= 1:
+        return None
+    return (
+        f"The surrogate failed its check: on samples that it had not yet seen, its errors were "
+        f"{float(result.misfit):.2g} times as large as it claimed. The interval has been widened "
+        "for that. More samples or better features may mend it, unless the simulator changes over "
+        "time."
     )
 
 

@@ -10,13 +10,10 @@ from jaxocba._xla.batching import batch_max
 from jaxocba._xla.threefry import Words
 from jaxocba.core import addresses
 from jaxocba.core.arrays import take
-from jaxocba.engines.engine import Engine
+from jaxocba.engines.planning import AnyEngine
 from jaxocba.engines.simulator import Simulator
-from jaxocba.engines.stage import Stage, assess, lowest_rank
-from jaxocba.policies import Policy
 from jaxocba.runs import loop
-from jaxocba.runs.loop import State
-from jaxocba.runs.run import Run
+from jaxocba.runs.run import Run, State
 
 
 class Model(NamedTuple):
@@ -24,6 +21,7 @@ class Model(NamedTuple):
 
     simulator: Simulator
     scenarios: Any  # what `Scenarios.values` is given
+    features: Any = None  # what `Method.features` gives
 
 
 class Replication(NamedTuple):
@@ -34,25 +32,29 @@ class Replication(NamedTuple):
     streams: Words
 
 
-def begin(engine: Engine, run: Run, model: Model, number: Array) -> Replication:
+def begin(engine: AnyEngine, run: Run, model: Model, number: Array) -> Replication:
     """Run the initial stage of the replication with this number."""
     scenarios, simulator = run.question.scenarios, model.simulator
-    streams = addresses.stream(run.root, number, jnp.arange(scenarios.size, dtype=jnp.int32))
+    rows = jnp.arange(scenarios.size + scenarios.extra, dtype=jnp.int32)
+    streams = addresses.stream(run.root, number, rows)
     values = scenarios.values(model.scenarios, streams)
+    features = model.features and model.features.of(values)
+    values, streams = jax.tree.map(lambda x: x[: scenarios.size], (values, streams))
     first = jax.tree.map(lambda x: x[: scenarios.first], (values, streams, scenarios.feasible))
     pilot = engine.initial(simulator, run.initial, *first)
     # Cells that are not feasible were filled with calls of ones that are.
     spare = pilot.moments.size.size * run.initial - pilot.moments.size.sum(dtype=jnp.int32)
-    return Replication(loop.init(run, pilot, spare), values, streams)
+    state = loop.init(run, pilot, features, number, spare * pilot.moments.size.any())
+    return Replication(state, values, streams)
 
 
 def finish(
-    engine: Engine, run: Run, model: Model, policy: Policy, begun: Replication
+    engine: AnyEngine, run: Run, model: Model, policy: Any, begun: Replication
 ) -> tuple[State, Array]:
     """Run the other stages. Gives the arguments of `loop.conclude`."""
 
-    def stage(state: State) -> Stage:
-        return loop.stage(run, state, model.simulator, policy, begun.values, begun.streams)
+    def stage(state: State) -> Any:
+        return run.method.stage(run, state, model.simulator, policy, begun.values, begun.streams)
 
     def step(state: State) -> State:
         drawn = engine.draw(stage(state), state.moments, state.due)
@@ -62,7 +64,7 @@ def finish(
         state = lax.while_loop(lambda state: batch_max(~state.finished), step, begun.state)
     else:
         state = step(begun.state)
-    return state, assess(stage(state), state.moments).rank == lowest_rank()
+    return state, run.method.invalid(stage(state), state.moments)
 
 
 def every_cell(run: Run, model: Model, indices: Array) -> Array:

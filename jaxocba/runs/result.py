@@ -24,6 +24,9 @@ from jaxocba.measures.certainty import Certainty, Question, certainty, narrow
 class Result:
     """What `estimate` returns: a pytree of arrays, in the user's sign.
 
+    Under the policy "surrogate" the means, their errors and the verdicts are the model's, in every
+    feasible cell. `probability` is then its estimate of P*, which is steadier than their count.
+
     Attributes:
         value: [] the estimate of what was asked for: `probability`, or the VaR or CVaR.
         probability: [] the estimate of P*: the share of scenarios that `exceeds` marks, by weight.
@@ -35,6 +38,8 @@ class Result:
         means: [n, k] sample means, NaN where the decision is not feasible.
         standard_errors: [n, k] of those means, under the run's variance rule. They are infinite
             where outputs that never varied leave the mean unknown.
+        misfit: [] under the policy "surrogate", how many times larger its errors were on new
+            samples than it claimed, or 1 if it passed that check. Otherwise None.
         scenarios: the n scenarios drawn, if they are `sampled`, and otherwise None. Under `jit` or
             `vmap` n is their `most`, and the rows not used have no samples.
         budgets: [records] the budgets at which the estimate was recorded. After an early stop
@@ -53,6 +58,7 @@ class Result:
     counts: Array
     means: Array
     standard_errors: Array
+    misfit: Array | None = None
     scenarios: Any
     budgets: Array
     path: Array
@@ -60,8 +66,8 @@ class Result:
     status: Array
     fault: Array
     _question: Question
-    _evidence: Evidence
-    _checked: Certainty | None  # what was compared with the tolerance
+    _evidence: Evidence | None
+    _checked: Certainty | None  # if the run made its interval
 
     @property
     def interval(self) -> Array:
@@ -78,7 +84,8 @@ class Result:
     @property
     def converged(self) -> Array | None:
         """[] whether the interval is within the tolerance, or None if none was asked for."""
-        return None if self._checked is None else narrow(self.interval, self._question.tolerance)
+        tolerance = self._question.tolerance
+        return None if tolerance is None else narrow(self.interval, tolerance)
 
     @property
     def measure(self) -> Measure | None:
@@ -124,9 +131,14 @@ def for_each_run(result: Result, function: Callable[..., T], *inputs: Any) -> T:
         return fetch(under(result.value.ndim, *inputs))
 
 
+def in_play(result: Result) -> Array:
+    """[] how many scenarios have a verdict."""
+    return (result.means == result.means).any(axis=1).sum(dtype=np.int32)
+
+
 def drawn_only(result: Result) -> Result:
     """Without the rows for scenarios that never came into play."""
-    n = int(np.count_nonzero(np.asarray(result.counts).any(axis=1)))
+    n = int(in_play(result))
     if n == len(result.counts):
         return result
     names = "exceeds", "leader", "counts", "means", "standard_errors", "scenarios"

@@ -1,30 +1,29 @@
-"""A run's inputs. Its scenarios and its measure are chosen here, once, and passed to the steps."""
+"""What is fixed in a run, what it knows so far, and what it asks of its method."""
 
-import math
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 import numpy as np
 from jax import Array
 
-from jaxocba import measures
 from jaxocba._xla.threefry import Words
-from jaxocba._xla.tracing import is_traced
-from jaxocba.core.addresses import root_words
-from jaxocba.core.checks import LARGEST_COUNT, fraction, one_of, whole_number
+from jaxocba.core.pilot import Pilot
 from jaxocba.core.problem import Problem
-from jaxocba.core.sense import Sense
-from jaxocba.core.statistics import VARIANCE_RULES, Prior
-from jaxocba.measures.base import CHECKS, Measure
-from jaxocba.measures.certainty import Question
-from jaxocba.runs import schedule
+from jaxocba.core.statistics import Moments, Prior
+from jaxocba.engines.planning import Work, ceil_div
+from jaxocba.engines.stage import Source
+from jaxocba.inference.evidence import Evidence
+from jaxocba.measures.base import Estimate
+from jaxocba.measures.certainty import Certainty, Question
+from jaxocba.policies import Policy
 from jaxocba.runs.schedule import Record
-from jaxocba.scenarios import kind_of
+from jaxocba.scenarios.base import Scenarios
 
 
 class Run(NamedTuple):
     """A pytree that holds none of the user's code, nor the scenarios' and decisions' values."""
 
     question: Question
+    method: "Method"
     root: Words
     initial: Any
     variance: Prior
@@ -35,74 +34,100 @@ class Run(NamedTuple):
 
     @property
     def staged(self) -> bool:
-        """Whether the run takes stock at each mark. Otherwise one stage passes them all."""
-        return _stage_ratio(self.question) < math.inf
-
-    def initial_cost(self, k: int) -> int:
-        """The samples that the initial stage takes, or 0 while the feasible mask is traced."""
-        scenarios = self.question.scenarios
-        return _initial_cost(scenarios.first, k, scenarios.feasible, int(self.initial))
+        """Whether the run takes stock on the way. Otherwise one stage passes all its marks."""
+        return self.method.stops(self) is not None
 
     def stage_size(self, k: int) -> int:
         """The most samples that one stage draws."""
-        steps = np.diff(self.marks, prepend=self.initial_cost(k))
-        return int(steps.max() if self.staged else steps.sum())
+        stops = self.method.stops(self)
+        ends = self.marks[-1:] if stops is None else stops
+        return int(np.diff(ends, prepend=self.method.initial_cost(self, k)).max())
+
+    def work(self, k: int, runs: int, devices: int = 1) -> Work:
+        """For each of some devices that share the scenarios."""
+        scenarios = self.question.scenarios
+        n, samples = (ceil_div(x, devices) for x in (scenarios.size, self.stage_size(k)))
+        return Work(n, k, samples, runs, scenarios.grows, dealt=self.method.deals)
 
 
-def prepare(
-    problem: Problem,
-    *,
-    key: Array,
-    budget: int,
-    initial: int,
-    tolerance: float | None = None,
-    confidence: float = 0.95,
-    measure: Measure | None = None,
-    variance: str | None = None,
-    record: Record | None = None,
-    records: int = 20,
-) -> Run:
-    """Check the arguments of `estimate`. A run of one stage has so many `records` by default."""
-    kind, measure = kind_of(problem), measures.choose(measure, problem)
-    budget, initial = whole_number("budget", budget, 1), whole_number("initial", initial, 2)
-    scenarios = kind.prepare(problem, budget, initial)
-    if tolerance is not None:
-        tolerance = fraction("tolerance", tolerance, measure.widest)
-    sense, confidence = Sense(problem.best), fraction("confidence", confidence)
-    question = Question(measure, scenarios, sense, problem.deterministic, confidence, tolerance)
-    least = _initial_cost(scenarios.first, problem.shape[1], scenarios.feasible, initial)
-    if budget < least:
-        raise ValueError(
-            f"a budget of {budget:,} is below the initial stage: the minimum is {least:,} "
-            f"({least // initial:,} cells x {initial} initial samples)"
-        )
-    if record is not None and min(measure.stage_ratio, scenarios.stage_ratio) < math.inf:
-        raise ValueError("with a measure or sampled scenarios, a run records at its own stages")
-    if record is None and (ratio := _stage_ratio(question)) < math.inf:
-        base = scenarios.first * initial
-        marks = schedule.geometric(base, max(least, base), budget, ratio)
-    else:
-        marks = schedule.recorded(least, budget, records if record is None else record)
-    rule = one_of("variance", kind.variance if variance is None else variance, VARIANCE_RULES)
-    return Run(question, root_words(key), np.int32(initial), VARIANCE_RULES[rule], marks)
+class Trace(NamedTuple):
+    """A run's answers so far. Marks not yet reached repeat the latest."""
+
+    budgets: Array  # [marks] the samples used on reaching each mark
+    path: Array  # [marks]
+    exceeds: Array | None  # [marks, n] if the method keeps them
+    discarded: Array
 
 
-def initial_cost(problem: Problem, initial: int) -> int:
-    """`Run.initial_cost`, for listed scenarios."""
-    return _initial_cost(*problem.shape, problem.feasible, whole_number("initial", initial, 2))
+class State(NamedTuple):
+    """All that a run knows between its stages."""
+
+    belief: Any  # the method's own
+    moments: Moments
+    estimate: Estimate
+    checked: Certainty | None  # if the method makes the interval on the way
+    due: Array  # the next stage's marks, counted from its start
+    finished: Array
+    trace: Trace
 
 
-def _initial_cost(n: int, k: int, feasible: Any, initial: int) -> int:
-    if n * k * initial > LARGEST_COUNT:
-        raise ValueError(
-            f"{n:,} scenarios x {k:,} decisions x {initial:,} initial samples would overflow a "
-            f"counter: the most is {LARGEST_COUNT:,}"
-        )
-    if is_traced(feasible):
-        return 0
-    return initial * (n * k if feasible is None else int(np.sum(feasible)))
+class Report(NamedTuple):
+    """What a method has to say of the cells at the end: see `Result`."""
+
+    leader: Array
+    means: Array
+    standard_errors: Array
+    evidence: Evidence | None  # for an interval that is left until it is wanted
+    misfit: Array | None
+    sound: Any  # whether the method's own inputs were valid
 
 
-def _stage_ratio(question: Question) -> float:
-    checks = math.inf if question.tolerance is None else CHECKS
-    return min(question.measure.stage_ratio, question.scenarios.stage_ratio, checks)
+class Method(Protocol):
+    """How a run chooses its samples, and what it makes of them. A pytree."""
+
+    deals: ClassVar[bool]  # whether its stages go to a `Dealer`
+
+    @staticmethod
+    def scenarios(problem: Problem, budget: int, initial: int) -> Scenarios:
+        """The problem's, sized for this method."""
+
+    @classmethod
+    def schedule(
+        cls,
+        question: Question,
+        k: int,
+        budget: int,
+        initial: int,
+        record: Record | None,
+        usual: int,
+    ) -> tuple[Self, np.ndarray]:
+        """The method and the run's marks, of which a run in one stage has the `usual` number."""
+
+    def features(self, problem: Problem) -> Any:
+        """What it needs to know of the scenarios and decisions, if anything."""
+
+    def initial_cost(self, run: Run, k: int) -> int:
+        """The samples that the initial stage takes, or 0 while the feasible mask is traced."""
+
+    def stops(self, run: Run) -> Any:
+        """The budgets at which stages end, or None if there is only one."""
+
+    def init(self, run: Run, state: State, pilot: Pilot, features: Any, words: Words) -> State:
+        """Fill in the belief and the first stage. `words` are a key for its own use."""
+
+    def stage(
+        self, run: Run, state: State, source: Source, policy: Policy, values: Any, streams: Words
+    ) -> Any:
+        """What its engine needs to draw the samples that are due."""
+
+    def learn(self, run: Run, state: State) -> State:
+        """Bring the rest in line with the moments. It is `finished` if the tolerance is met."""
+
+    def plan(self, run: Run, state: State) -> State:
+        """Get ready for a stage of the size that is due."""
+
+    def invalid(self, stage: Any, moments: Moments) -> Array:
+        """[n] where a user's policy has failed."""
+
+    def report(self, run: Run, state: State) -> Report:
+        """Once the run is finished."""

@@ -37,12 +37,17 @@ class Scenarios(Protocol):
 
     size: int  # the rows of a run's arrays
     first: int  # those that the initial stage has
+    extra: int  # more that are drawn for a model to predict, and never simulated
     feasible: Any
     weights: Any
 
     @classmethod
     def prepare(cls, problem: Problem, budget: int, initial: int) -> Self:
         """Those of `problem`, for a run of this size."""
+
+    @classmethod
+    def at_once(cls, problem: Problem, budget: int) -> Self:
+        """The same for a run that has all its scenarios in play from the start."""
 
     @staticmethod
     def capture(given: Any, keyed: Callable[[Any], tuple[Any, Any]]) -> tuple[Any, Any, Any]:

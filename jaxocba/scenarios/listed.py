@@ -22,6 +22,7 @@ class ListedScenarios:
     first: int = dataclasses.field(metadata={"static": True})
     feasible: Any
     weights: Any
+    extra: int = dataclasses.field(default=0, metadata={"static": True})
 
     grows: ClassVar[bool] = False
     stage_ratio: ClassVar[float] = math.inf
@@ -31,6 +32,10 @@ class ListedScenarios:
     @classmethod
     def prepare(cls, problem: Problem, budget: int, initial: int) -> Self:
         return cls(problem.shape[0], problem.shape[0], problem.feasible, problem.weights)
+
+    @classmethod
+    def at_once(cls, problem: Problem, budget: int) -> Self:
+        return cls.prepare(problem, budget, 0)
 
     @staticmethod
     def capture(given: Any, keyed: Any) -> tuple[Any, Any, Any]:

@@ -21,6 +21,7 @@ from jaxocba.scenarios.base import Progress
 _FIRST = 500
 _BEYOND = 10
 _MOST_CELLS = 2**20
+_PREDICTED = 2**17
 
 
 @jax.tree_util.register_static
@@ -32,6 +33,7 @@ class SampledScenarios:
     first: int
     feasible: Any = None
     weights: Any = None
+    extra: int = 0
 
     grows: ClassVar[bool] = True
     stage_ratio: ClassVar[float] = 2.0
@@ -40,18 +42,18 @@ class SampledScenarios:
 
     @classmethod
     def prepare(cls, problem: Problem, budget: int, initial: int) -> Self:
-        first, most = (
-            None
-            if (size := getattr(problem.scenarios, name)) is None
-            else checks.whole_number(name, size, 1)
-            for name in ("first", "most")
-        )
-        if first and most and first > most:
-            raise ValueError(f"first is {first:,}, which is more than most, {most:,}")
-        k = problem.shape[1]
+        (first, most), k = _sizes(problem), problem.shape[1]
         affordable = budget // (k * initial)
         first = first or min(_FIRST, max(affordable // 8, 1), most or budget)
         return cls(max(min(affordable, most or _MOST_CELLS // k), first), first)
+
+    @classmethod
+    def at_once(cls, problem: Problem, budget: int) -> Self:
+        """Those simulated grow as the budget's power 2/3, as suits plain nested simulation."""
+        (first, most), each = _sizes(problem), budget / problem.shape[1]
+        most = most or max(min(16 * budget, _PREDICTED), first or 0)
+        size = min(first or max(round(min(2 * each ** (2 / 3), each / 2)), 16), most)
+        return cls(size, size, extra=(most - size) * (most > 3 * size))
 
     @staticmethod
     def capture(given: Any, keyed: Callable[[Any], tuple[Any, Any]]) -> tuple[Any, Any, Any]:
@@ -94,3 +96,15 @@ class SampledScenarios:
             return jnp.where(rejected, p, low), jnp.where(rejected, high, p)
 
         return lax.fori_loop(0, 24, halve, (jnp.zeros_like(shares), shares))[0]
+
+
+def _sizes(problem: Problem) -> tuple[int | None, int | None]:
+    first, most = (
+        None
+        if (size := getattr(problem.scenarios, name)) is None
+        else checks.whole_number(name, size, 1)
+        for name in ("first", "most")
+    )
+    if first and most and first > most:
+        raise ValueError(f"first is {first:,}, which is more than most, {most:,}")
+    return first, most

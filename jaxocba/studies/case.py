@@ -6,11 +6,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxocba.core.arrays import real
-from jaxocba.engines.engine import Engine
+from jaxocba.engines.planning import AnyEngine
 from jaxocba.measures.base import share
 from jaxocba.policies import Policy
 from jaxocba.runs import loop, native
 from jaxocba.runs.native import Model
+from jaxocba.runs.result import in_play
 from jaxocba.runs.run import Run
 
 
@@ -37,7 +38,7 @@ class Runs(NamedTuple):
 
 
 def one_replication(
-    engine: Engine, intervals: bool, case: Case, policies: tuple[Policy, ...], number: Array
+    engine: AnyEngine, intervals: bool, case: Case, policies: tuple[Policy, ...], number: Array
 ) -> tuple[Runs, ...]:
     """Each policy's run, from one shared initial stage."""
     begun = native.begin(engine, case.run, case.model, number)
@@ -52,7 +53,7 @@ def one_replication(
             path=result.path,
             interval=result.interval if intervals else None,
             samples=result.counts.sum(dtype=jnp.int32),
-            scenarios=result.counts.any(axis=1).sum(dtype=jnp.int32),
+            scenarios=in_play(result),
             exceeds=result.exceeds,
             misclassified=wrong,
             discarded=result.discarded,

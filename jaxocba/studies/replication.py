@@ -21,18 +21,18 @@ from jaxocba.core.problem import Problem
 from jaxocba.core.shards import AXIS
 from jaxocba.core.status import raise_for
 from jaxocba.engines import planning
-from jaxocba.engines.engine import Engine
-from jaxocba.engines.planning import Work, ceil_div
+from jaxocba.engines.planning import AnyEngine, ceil_div
 from jaxocba.measures.base import Measure
 from jaxocba.policies import PAPER, Policy, PolicyLike, labelled
 from jaxocba.runs import capturing
-from jaxocba.runs.run import prepare
+from jaxocba.runs.preparing import by_method, prepare
+from jaxocba.runs.run import Run
 from jaxocba.runs.schedule import Record
 from jaxocba.runs.truth import true_value
 from jaxocba.studies.case import Case, Runs, one_replication
 from jaxocba.studies.study import Study
 
-SAMPLES_PER_CALL = 4e8  # on each device: progress and Ctrl-C are served between compiled calls
+_SAMPLES_PER_CALL = 4e8
 
 
 def replicate(
@@ -98,7 +98,7 @@ def compare(
     devices: Sequence[Any] | None = None,
     progress: bool = False,
 ) -> dict[str, Study]:
-    """`replicate` for several policies, on the same samples, in one compiled function.
+    """`replicate` for several policies, on the same samples.
 
     Args:
         policies: their names, or a mapping from labels to policies. The default is the paper's six.
@@ -106,30 +106,49 @@ def compare(
     The other arguments are those of `replicate`.
     """
     numbers, intervals = _numbers(replications), confidence is not None or tolerance is not None
-    run = prepare(
-        problem,
-        key=key,
-        budget=budget,
-        initial=initial,
-        tolerance=tolerance,
-        confidence=0.95 if confidence is None else confidence,
-        measure=measure,
-        variance=variance,
-        record=record,
-        records=1,
-    )
-    n, k, marks = run.question.scenarios.size, problem.shape[1], run.marks
-    rules = {name: capturing.policy(x, run.question, k) for name, x in labelled(policies).items()}
-    inputs = Case(run, capturing.model(problem), problem.truth), tuple(rules.values())
+    asked: dict[str, Any] = {"key": key, "budget": budget, "initial": initial, "records": 1}
+    asked.update(tolerance=tolerance, measure=measure, variance=variance)
+    asked.update(confidence=0.95 if confidence is None else confidence)
+    groups = []
+    for group in by_method(labelled(policies)):
+        run = prepare(problem, policy=next(iter(group.values())), record=record, **asked)
+        rules = {name: capturing.policy(x, run, problem.shape[1]) for name, x in group.items()}
+        groups.append((Case(run, capturing.model(problem, run), problem.truth), rules))
+        record = None if record is None else run.marks.tolist()  # the same for all
+    studies: dict[str, Study] = {}
+    for case, rules in groups:
+        whole = _replicated(
+            case, tuple(rules.values()), numbers, intervals, engine, devices, progress
+        )
+        common: dict[str, Any] = {
+            "measure": measures.public(case.run.question.measure),
+            "truth": true_value(problem, measure),
+            "replications": jnp.arange(numbers.start, numbers.stop),
+            "budgets": jnp.asarray(case.run.marks),
+        }
+        for name, runs in zip(rules, whole, strict=True):
+            studies[name] = Study(**common, **runs._asdict())
+    return {name: studies[name] for name in labelled(policies)}
+
+
+def _replicated(
+    case: Case,
+    rules: tuple[Policy, ...],
+    numbers: range,
+    intervals: bool,
+    engine: str,
+    devices: Sequence[Any] | None,
+    progress: bool,
+) -> tuple[Runs, ...]:
+    """Each rule's runs, in compiled calls that fit the devices."""
+    inputs, n, marks = (case, rules), case.run.question.scenarios.size, case.run.marks
     traced = is_traced((inputs, jnp.zeros(())))  # under `jit`, even new arrays are traced
     team = chosen(devices) if devices is not None else () if traced else tuple(jax.devices())
     count, device = len(team) or 1, (team or jax.local_devices())[0]
     fits(2 * len(rules) * len(numbers) * (n + 16 * len(marks) + 16), device)
-    work = Work(
-        n, k, run.stage_size(k), ceil_div(len(numbers), count), run.question.scenarios.grows
-    )
-    picked, hardware = planning.choose(engine, work, device, capturing.calls_out(inputs[0].model))
-    per_call = work.runs if traced else int(SAMPLES_PER_CALL // (int(marks[-1]) * len(rules)))
+    work = case.run.work(case.model.simulator.width, ceil_div(len(numbers), count))
+    picked, hardware = planning.choose(engine, work, device, capturing.calls_out(case.model))
+    per_call = work.runs if traced else runs_per_call(case.run) // len(rules)
     shape = call_shape(work.runs, planning.batch(work, picked.layout, hardware), per_call)
     stride = count * shape[0] * shape[1]
     inputs = inputs if traced else fetch(inputs)
@@ -151,20 +170,16 @@ def compare(
                 raise_for(some.status, some.fault, due)
             parts.append(runs)
             bar.update(len(due))
-    whole = jax.tree.map(lambda *x: jnp.asarray((jnp if traced else np).concatenate(x)), *parts)
-    common: dict[str, Any] = {
-        "measure": measures.public(run.question.measure),
-        "truth": true_value(problem, measure),
-        "replications": jnp.arange(numbers.start, numbers.stop),
-        "budgets": jnp.asarray(marks),
-    }
-    return {
-        name: Study(**common, **runs._asdict()) for name, runs in zip(rules, whole, strict=True)
-    }
+    return jax.tree.map(lambda *x: jnp.asarray((jnp if traced else np).concatenate(x)), *parts)
+
+
+def runs_per_call(run: Run) -> int:
+    """On each device: progress and Ctrl-C are served between compiled calls."""
+    return 8 if run.method.deals else int(_SAMPLES_PER_CALL // int(run.marks[-1]))
 
 
 def _experiment(
-    engine: Engine,
+    engine: AnyEngine,
     team: Devices | None,
     shape: tuple[int, int],
     intervals: bool,

@@ -12,7 +12,7 @@ from jaxocba.core.arrays import real
 from jaxocba.core.problem import Problem
 from jaxocba.engines.planning import ceil_div
 from jaxocba.runs import capturing, native
-from jaxocba.runs.run import initial_cost, prepare
+from jaxocba.runs.preparing import initial_cost, prepare
 from jaxocba.scenarios import listed
 
 _CHUNK = 2**16  # outputs computed at once

@@ -19,13 +19,12 @@ from jaxocba.core.problem import Problem
 from jaxocba.core.shards import AXIS
 from jaxocba.core.status import SimulationError, raise_for
 from jaxocba.engines import planning
-from jaxocba.engines.engine import Engine
-from jaxocba.engines.planning import Hardware, Work, ceil_div
+from jaxocba.engines.planning import AnyEngine, Hardware, Work, ceil_div
 from jaxocba.policies import Policy
 from jaxocba.runs import capturing
 from jaxocba.runs.truth import of_means
 from jaxocba.studies.case import Case, one_replication
-from jaxocba.studies.replication import SAMPLES_PER_CALL, call_shape
+from jaxocba.studies.replication import call_shape, runs_per_call
 
 
 class Part(NamedTuple):
@@ -39,7 +38,7 @@ class Part(NamedTuple):
 
 
 class Job(NamedTuple):
-    """A sweep for any one policy. `initial` and the leaves of `values` have one entry per point."""
+    """A sweep under one method. `initial` and the leaves of `values` have one entry per point."""
 
     make: Program  # from one point's values to its `Case`
     example: Case  # at the last point, with the least `initial`
@@ -48,9 +47,9 @@ class Job(NamedTuple):
     replications: int
     team: Devices
 
-    def run(self, policy: Policy, done: np.ndarray) -> Iterator[Part]:
+    def run(self, policy: Policy | None, done: np.ndarray) -> Iterator[Part]:
         """Do the runs that `done` [points, replications] does not mark."""
-        count, marks = len(self.team), self.example.run.marks
+        count = len(self.team)
         engine, work, hardware = self._engine(ceil_div(done.size, count))
         # A unit is some replications of one point. Those share parameters, which is fastest.
         batch = planning.batch(work, engine.layout, hardware)
@@ -65,7 +64,7 @@ class Job(NamedTuple):
         )
         if not len(units):
             return
-        per_call = int(SAMPLES_PER_CALL // (int(marks[-1]) * width))
+        per_call = runs_per_call(self.example.run) // width
         shape = call_shape(ceil_div(len(units), count), max(batch // width, 1), per_call)
         stride = count * shape[0] * shape[1]
         for start in range(0, len(units), stride):
@@ -90,15 +89,14 @@ class Job(NamedTuple):
                 raise
             yield Part(points, numbers, path, wrong, truth)
 
-    def replay(self, policy: Policy, point: int, replication: int) -> np.ndarray:
+    def replay(self, policy: Policy | None, point: int, replication: int) -> np.ndarray:
         """[budgets] the estimates of one run."""
         case = _at(self.make, self.initial[point], {k: x[point] for k, x in self.values.items()})
         return np.asarray(_one(self._engine(1)[0], False, case, (policy,), replication)[0].path)
 
-    def _engine(self, runs: int) -> tuple[Engine, Work, Hardware]:
+    def _engine(self, runs: int) -> tuple[AnyEngine, Work, Hardware]:
         run, model, _ = self.example
-        k = model.simulator.width
-        work = Work(run.question.scenarios.size, k, run.stage_size(k), runs)
+        work = run.work(model.simulator.width, runs)
         engine, hardware = planning.choose("auto", work, self.team[0], capturing.calls_out(model))
         return engine, work, hardware
 
@@ -131,7 +129,7 @@ def maker(
 
 
 @compiled(static=2, options=wide_vectors)
-def _call(engine: Engine, team: Devices, make: Program, policy: Policy, inputs: Any) -> Any:
+def _call(engine: AnyEngine, team: Devices, make: Program, policy: Policy, inputs: Any) -> Any:
     """`inputs` has the leading axes [devices, batches, units]. The outputs have one: runs."""
 
     def unit(make: Program, policy: Policy, row: Any) -> tuple[Array, ...]:

@@ -18,7 +18,7 @@ from jaxocba.core.devices import chosen, fits
 from jaxocba.core.problem import Problem
 from jaxocba.policies import PolicyLike, labelled
 from jaxocba.runs import capturing
-from jaxocba.runs.run import prepare
+from jaxocba.runs.preparing import by_method, prepare
 from jaxocba.scenarios import listed
 from jaxocba.studies.case import Case
 from jaxocba.studies.study import average, errors
@@ -94,33 +94,45 @@ def sweep(
     asked: dict[str, Any] = {"key": key, "budget": max(budgets), "record": budgets}
     asked["variance"] = variance
 
-    def case(point: Problem) -> Case:
-        run = prepare(point, initial=initials.min(), **asked)
-        return Case(run, capturing.model(point), point.truth)
-
-    # Building each problem from plain numbers first puts every value through its checks.
-    for values in itertools.product(*(axis.tolist() for axis in axes.values())):
-        example = listed(problem(**dict(zip(axes, values, strict=True))), "a sweep")
-        run = prepare(example, initial=initials.max(), **asked)
-    k = example.shape[1]
-    rules = {name: capturing.policy(x, run.question, k) for name, x in labelled(policies).items()}
     columns = [column.ravel() for column in np.meshgrid(initials, *axes.values(), indexing="ij")]
-    points = dict(zip(axes, columns[1:], strict=True))
-    job = Job(maker(problem, case, points), case(example), columns[0], points, replications, team)
+    points, make = dict(zip(axes, columns[1:], strict=True)), problem
 
-    with contextlib.closing(Store(job, list(rules.values()))) as store:
+    def job(policy: PolicyLike) -> Job:
+        def case(point: Problem) -> Case:
+            run = prepare(point, policy=policy, initial=initials.min(), **asked)
+            return Case(run, capturing.model(point, run), point.truth)
+
+        # Building each problem from plain numbers first puts every value through its checks.
+        for values in itertools.product(*(axis.tolist() for axis in axes.values())):
+            example = listed(make(**dict(zip(axes, values, strict=True))), "a sweep")
+            prepare(example, policy=policy, initial=initials.max(), **asked)
+        return Job(maker(make, case, points), case(example), columns[0], points, replications, team)
+
+    named = labelled(policies)
+    shared: dict[str, Job] = {}
+    for group in by_method(named):
+        shared |= dict.fromkeys(group, job(next(iter(group.values()))))
+    jobs = [shared[name] for name in named]
+    run, model, truth = jobs[0].example
+    rules = [
+        capturing.policy(policy, its.example.run, model.simulator.width)
+        for policy, its in zip(named.values(), jobs, strict=True)
+    ]
+
+    with contextlib.closing(Store(jobs, rules)) as store:
         if directory is not None:
-            store.open(directory, identity(job, policies, {"initial": initials, **axes}, variance))
+            exact = identity(jobs[0], policies, {"initial": initials, **axes}, variance)
+            store.open(directory, exact)
         total, done = store.done.size, int(store.done.sum())
         with tqdm(
             total=total, initial=done, unit=" runs", disable=not progress, leave=False
         ) as bar:
-            for number, rule in enumerate(rules.values()):
-                for part in job.run(rule, store.done[number]):
+            for number, rule in enumerate(rules):
+                for part in jobs[number].run(rule, store.done[number]):
                     store.add(number, part)
                     bar.update(int(store.done.sum()) - bar.n)
-    coordinates = {"policy": list(rules), "initial": initials, **axes, "budget": run.marks}
-    return _label(store, shape, coordinates, example.truth is not None).assign_attrs(
+    coordinates = {"policy": list(named), "initial": initials, **axes, "budget": run.marks}
+    return _label(store, shape, coordinates, truth is not None).assign_attrs(
         replications=replications, variance=variance
     )
 

@@ -52,6 +52,12 @@ def problems(make: Program, values: dict[str, Array], initial: Array) -> Array:
     return lax.map(one, (values, initial))
 
 
+@compiled()
+def features(known: Any) -> Array:
+    """[2, 2] from those of the scenarios and of the decisions."""
+    return jnp.stack([_sketch(jnp.append(x, 0)) for x in (known.scenarios, known.decisions)])
+
+
 @compiled(static=1)
 def policy(k: int, rule: Policy) -> Array:
     """[2, 2] from its scores and picks in some made-up scenarios."""

@@ -55,18 +55,22 @@ class Store:
     made it, and for when that differs, a probe of what it returned at the part's points.
     """
 
-    def __init__(self, job: Job, rules: list[Policy]) -> None:
+    def __init__(self, jobs: list[Job], rules: list[Policy | None]) -> None:
+        job = jobs[0]  # they differ only in their methods
         shape = len(rules), len(job.initial), job.replications
         self.done, self.truth = np.zeros(shape, bool), np.zeros(shape[1])
         self.path, self.misclassified = np.zeros((2, *shape, len(job.example.run.marks)))
-        self._job, self._rules = job, rules
+        self._job, self._jobs, self._rules = job, jobs, rules
         self._directory: Directory | None = None
 
     def open(self, path: str | os.PathLike[str], exact: dict[str, Any]) -> None:
         """Take in the runs that a directory has, and keep new ones there."""
         if jax.process_count() > 1:
             raise ValueError("a sweep on several machines cannot use a directory")
-        self._digests = [program.digest((self._job.make, rule)) for rule in self._rules]
+        self._digests = [
+            program.digest((job.make, rule))
+            for job, rule in zip(self._jobs, self._rules, strict=True)
+        ]
         directory = self._directory = Directory(Path(path), "sweep", exact)
         directory.insist(exact)
         unprobed, edited = np.zeros_like(self.done), False
@@ -119,11 +123,21 @@ class Store:
         job = self._job
         return np.asarray(probe.problems(job.make, job.values, job.initial))
 
+    @functools.cached_property
+    def _policies(self) -> list[np.ndarray]:
+        """The surrogate has no rule, and is known by its features."""
+        return [
+            np.asarray(
+                probe.features(job.example.model.features)
+                if rule is None
+                else probe.policy(job.example.model.simulator.width, rule)
+            )
+            for job, rule in zip(self._jobs, self._rules, strict=True)
+        ]
+
     def _probes(self, policy: int, part: Part) -> dict[str, np.ndarray]:
-        rule = np.asarray(
-            probe.policy(self._job.example.model.simulator.width, self._rules[policy])
-        )
-        return {"problem_probe": self._problems[np.unique(part.point)], "policy_probe": rule}
+        problems = self._problems[np.unique(part.point)]
+        return {"problem_probe": problems, "policy_probe": self._policies[policy]}
 
     def _different(self, what: str) -> ValueError:
         place = self._directory and self._directory.name

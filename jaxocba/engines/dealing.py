@@ -1,0 +1,119 @@
+"""Deal a stage's samples to the cells in given shares, two at a time.
+
+Pairs let noise be told from a cell's own effect. They go round the shares by the golden ratio, so
+any start of a stage is as even as the whole, and a larger budget only continues it.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxocba._xla.batching import batch_max
+from jaxocba._xla.threefry import Words
+from jaxocba.core import pilot
+from jaxocba.core.arrays import real, take
+from jaxocba.core.pilot import Pilot
+from jaxocba.core.statistics import Moments
+from jaxocba.engines.stage import Drawn, Source
+
+_GOLDEN = np.uint32(0x9E3779B9)
+_TURN = 2**30  # the circle's length, with room in an int32 for the shares' rounding
+
+
+class Deal(NamedTuple):
+    """An endless order of cells."""
+
+    ends: Array  # [n * k] of each cell's arc
+    start: Array  # [] uint32
+
+    def cells(self, places: Array) -> Array:
+        """The flat cell at each of some places in the order."""
+        angle = (self.start + (places // 2).astype(jnp.uint32) * _GOLDEN) >> 2
+        place = angle.astype(jnp.int32) % self.ends[-1]
+        return jnp.searchsorted(self.ends, place, side="right").astype(jnp.int32)
+
+
+def deal(shares: Array, start: Array) -> Deal:
+    """From shares [n, k] that sum to 1. A cell whose share is 0 never comes."""
+    arcs = jnp.ceil(shares.ravel() * _TURN).astype(jnp.int32)
+    return Deal(jnp.cumsum(arcs, dtype=jnp.int32), start)
+
+
+class Tally(NamedTuple):
+    """[n * k] a stage's samples so far, as deviations from each cell's first output."""
+
+    size: Array  # with those of earlier stages
+    anchor: Array
+    sums: Array
+    squares: Array
+
+    def add(self, cells: Array, index: Array, outputs: Array) -> "Tally":
+        """Take in some samples. Those whose cell is past the last are dropped."""
+        first = jnp.where(index == 0, cells, len(self.size))
+        anchor = self.anchor.at[first].set(outputs, mode="drop")
+        gaps = outputs - anchor.at[cells].get(mode="clip")
+        return Tally(
+            self.size.at[cells].add(1, mode="drop"),
+            anchor,
+            self.sums.at[cells].add(gaps, mode="drop"),
+            self.squares.at[cells].add(gaps**2, mode="drop"),
+        )
+
+    def moments(self, before: Moments) -> Moments:
+        """Of all the samples, from those that `tally` was given."""
+        size, anchor, sums, squares = (x.reshape(before.size.shape) for x in self)
+        then, now = (jnp.maximum(x, 1).astype(real()) for x in (before.size, size))
+        squares += before.spread * then + before.residual**2 / then
+        residual = before.residual + sums
+        return Moments(size, anchor, residual, jnp.maximum(squares - residual**2 / now, 0) / now)
+
+
+def tally(before: Moments) -> Tally:
+    """At the start of a stage."""
+    zeros = jnp.zeros(before.size.size, real())
+    return Tally(before.size.ravel(), before.anchor.ravel(), zeros, zeros)
+
+
+class Hand(NamedTuple):
+    """All that a `Dealer` needs besides the moments."""
+
+    source: Source
+    values: Any  # of the scenarios
+    streams: Words
+    deal: Deal
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Dealer:
+    """The engine for a `Deal`."""
+
+    lanes: int  # samples drawn at once
+    layout: None = None  # as in an `Engine`
+
+    def initial(self, source: Source, size: Array, values: Any, streams: Words, _: Any) -> Pilot:
+        """No cell gets any."""
+        return pilot.empty((len(streams[0]), source.width))
+
+    def draw(self, hand: Hand, moments: Moments, marks: Array) -> Drawn:
+        """`marks[-1]` more samples."""
+        k, lane = hand.source.width, jnp.arange(self.lanes, dtype=jnp.int32)
+
+        def some(turn: Array, so_far: Tally) -> Tally:
+            places = turn * self.lanes + lane
+            cells = hand.deal.cells(places)
+            earlier = (cells[:, None] == cells) & (lane < lane[:, None])
+            index = take(so_far.size, cells) + earlier.sum(axis=1, dtype=jnp.int32)
+            rows = take((hand.streams, hand.values), cells // k)
+            outputs = hand.source.draw(*rows, cells % k, index)
+            return so_far.add(
+                jnp.where(places < marks[-1], cells, moments.size.size), index, outputs
+            )
+
+        turns = -(-marks[-1] // self.lanes)
+        done = lax.fori_loop(jnp.int32(0), batch_max(turns), some, tally(moments))
+        return Drawn(done.moments(moments), None, turns * self.lanes - marks[-1])

@@ -1,0 +1,60 @@
+"""What an interval allows for beyond the posterior, which is only as good as its priors.
+
+The constants trade width for coverage, and were set on the developed families of
+`experiments.surrogate`.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxocba.core.arrays import real
+from jaxocba.inference.surrogate.data import ratio
+from jaxocba.inference.surrogate.model import Draws, Fit
+
+OPEN = 3.5  # errors from the threshold, beyond which a scenario is in no pile
+_OWN = 1.4  # errors, where own effects are established
+
+
+def centre(values: Array) -> Array:
+    """The mean of the middle half of [draws]: exact if most agree, and steadier than the median."""
+    middle = jnp.sort(values)[len(values) // 4 : -(len(values) // 4)]
+    return middle[0] + jnp.mean(middle - middle[0])
+
+
+def scatter(best: Array) -> Array:
+    """[n] the standard deviations of [draws, n], but for rare jumps."""
+    gaps = jnp.abs(best - jnp.roll(best, len(best) // 2, axis=0))
+    return 0.89 * jnp.minimum(gaps, 4 * gaps.mean(axis=0)).mean(axis=0)
+
+
+def shift(fit: Fit, draws: Draws, errors: Array) -> Array:
+    """[n] how far all scenarios may be wrong in one direction, given their posterior `errors`.
+
+    Own effects average out only if their distribution has the shape that the model supposes. A
+    handful of rare events is far from normal. And after a failed check nothing is known to cancel.
+    """
+    shown = jnp.clip((centre(draws.gain) - 1.5) / 3, 0, 1)
+    own = _OWN * shown * jnp.minimum(errors, centre(draws.own))
+    few = jnp.maximum(8 / jnp.sqrt(fit.noise.worth) - 0.4, 0)
+    return jnp.maximum(own, jnp.maximum(few, fit.check.misfit > 1) * errors)
+
+
+def pile(margins: Array, errors: Array, weights: Any) -> Array:
+    """The probability on the threshold beyond what lies beside it, from draws [draws, n].
+
+    The posterior splits such a pile in the middle, though it may lie wholly on one side.
+    """
+    weights = jnp.ones_like(errors) if weights is None else weights / jnp.max(weights)
+    chance = (margins > 0).mean(axis=0, dtype=real())
+    doubt = jnp.where((chance > 0.1) & (chance < 0.9), chance * (1 - chance) * weights, 0)
+    error = jnp.exp(ratio(doubt @ jnp.log(errors + 1e-30), doubt.sum())) * doubt.any()
+    edges = error * jnp.outer(jnp.array([-2, -1, 1, 2]), jnp.array([1.5, 2.5]))
+    beyond = (margins > edges[..., None, None]).mean(axis=2, dtype=real())
+    bands = beyond[:-1] - beyond[1:]  # [3, 2, n]: below, within and above, at two widths
+    below, within, above = bands @ weights
+    # Against the fuller flank, so that a slope is no pile, and not much more than the core holds.
+    excess = jnp.clip(within - 2 * jnp.maximum(below, above), 0, 1.6 * within[0])
+    sure = jnp.clip(ratio(excess, jnp.sqrt(bands[1] @ weights**2)) - 1, 0, 1)
+    return (sure * excess).max() / weights.sum()

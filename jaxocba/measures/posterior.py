@@ -1,0 +1,87 @@
+"""A measure's estimate and interval, from the surrogate's draws of the best means."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.special import ndtri
+
+from jaxocba.core.arrays import real
+from jaxocba.inference.surrogate import leeway
+from jaxocba.inference.surrogate.leeway import centre, scatter
+from jaxocba.inference.surrogate.model import Draws, Fit, Inputs
+from jaxocba.measures.base import Estimate
+from jaxocba.measures.certainty import Certainty, Question
+
+_FINEST = 0.025  # the least risk that the draws resolve. A smaller one stretches the interval.
+
+
+def evaluate(question: Question, fit: Fit, best: Array, weights: Any) -> Estimate:
+    """The measure in each of some draws [draws, n]. `weights` is None, [n] or [draws, n]."""
+    measure, sense = question.measure, question.sense
+    origin = fit.frame.inward(sense.orient(jnp.asarray(measure.threshold, real())))
+
+    def one(best: Array, weights: Any) -> Estimate:
+        margins = fit.frame.unit * (best - origin)
+        return measure.estimate(margins, jnp.ones(len(best), bool), weights, sense)
+
+    return jax.vmap(one, (0, 0 if weights is not None and weights.ndim == 2 else None))(
+        best, weights
+    )
+
+
+class Listing:
+    """The scenarios in the draws are all that there are. See `population` for when they are not."""
+
+    def __init__(self, question: Question, fit: Fit) -> None:
+        self.question, self.fit = question, fit
+
+    def evaluate(self, best: Array, side: Array | None = None) -> Estimate:
+        """As the function does. `side` is the oriented sign of the bound that this is for."""
+        return evaluate(self.question, self.fit, best, self.question.scenarios.weights)
+
+
+def estimate(scenarios: Listing, best: Array) -> Estimate:
+    """From draws [draws, n]."""
+    sense, each = scenarios.question.sense, scenarios.evaluate(best)
+    threshold = centre(each.threshold)
+    wins = sense.wins(best - scenarios.fit.frame.inward(sense.orient(threshold)))
+    exceeds = sense.exceeds(2 * wins.sum(axis=0) > len(best))
+    return Estimate(centre(each.value), threshold, exceeds, centre(each.probability))
+
+
+def certainty(scenarios: Listing, inputs: Inputs, draws: Draws, found: Estimate) -> Certainty:
+    """Quantiles of the measure over the draws, after each has been moved by its `leeway`."""
+    question, fit, errors = scenarios.question, scenarios.fit, scatter(draws.best)
+    sense, counts, risk = question.sense, question.measure.counts, (1 - question.confidence) / 2
+    aim, allowed = fit.frame.inward(sense.orient(found.threshold)), leeway.shift(fit, draws, errors)
+    unknown = (fit.unknown[:, None] & inputs.feasible & ~fit.exact).any(axis=0)
+    rank = jnp.ceil((len(draws.best) - 1) * (1 - jnp.maximum(risk, _FINEST))).astype(jnp.int32)
+    stretch = jnp.maximum(ndtri(risk) / ndtri(_FINEST), 1) * fit.check.misfit
+    pile = leeway.pile(draws.best - aim, errors, question.scenarios.weights) if counts else 0
+
+    def bound(side: Array) -> tuple[Array, Array]:
+        """The end of the interval, and the verdicts that hold even there."""
+        outward = sense.orient(side)
+        blind = jnp.where(side > 0, unknown, fit.unknown[draws.leader])
+        best = jnp.where(blind, side * jnp.inf, draws.best)
+
+        def reach(shift: Array | float) -> Array:
+            return outward * (scenarios.evaluate(best + side * shift, side).value - found.value)
+
+        reaches = reach(allowed)
+        if counts:  # a pile may lie wholly on this side, as far as its scenarios are open
+            reaches = jnp.maximum(
+                reaches, jnp.minimum(reach(0) + pile, reach(leeway.OPEN * errors))
+            )
+        reaches = jnp.sort(jnp.where(jnp.isnan(reaches), jnp.inf, reaches))
+        end = found.value + outward * stretch * jnp.maximum(reaches[rank], 0)
+        wins = sense.wins(best + side * jnp.maximum(allowed, (pile > 0) * errors) - aim)
+        return end, (wins == (side < 0)).all(axis=0)
+
+    ends, settled = lax.map(bound, sense.orient(jnp.array([-1.0, 1.0])))
+    # Round outward: the draws' shares are multiples of 1 / n, and so may the truth be.
+    ends += jnp.array([-2, 2]) * jnp.finfo(real()).eps * jnp.abs(ends) * (ends != found.value)
+    ends = jnp.clip(ends, 0, 1) if counts else ends
+    return Certainty(ends, ends, settled[::-1])
