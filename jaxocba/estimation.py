@@ -141,7 +141,7 @@ def _engine(
     return planning.choose(name, run.work(k, 1, count), device, costly, count)[0], team or None
 
 
-@compiled(static=2)
+@compiled(static=2, options=planning.options_for_one)
 def _allocate(engine: AnyEngine, team: Devices | None, *inputs: Any) -> tuple[State, Array, Any]:
     def local(run: Run, model: Model, policy: Policy, number: Array) -> Any:
         begun = native.begin(engine, run, model, number)

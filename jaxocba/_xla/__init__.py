@@ -13,6 +13,7 @@ WORKAROUNDS = (
     "structure",
     "overflow",
     "wide_vectors",
+    "older_emitters",
     "own_client",
     "one_kernel",
 )

@@ -13,11 +13,14 @@ from collections.abc import Callable
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
+import jax.numpy as jnp
 
 from jaxocba._xla import OFF
 from jaxocba._xla.program import programs_in
+from jaxocba._xla.tracing import is_traced
 
 T = TypeVar("T")
+Options = Callable[..., dict[str, Any]]
 
 MOST_KEPT = 32
 _MOST_MAPS = 30_000
@@ -58,7 +61,7 @@ class Compiled(Generic[T]):
     """What `compiled` returns."""
 
     def __init__(
-        self, function: Callable[..., T], static: int, options: Callable[[], Any], donate: Any
+        self, function: Callable[..., T], static: int, options: Options | None, donate: Any
     ) -> None:
         self.function, self._static, self._options, self._donate = function, static, options, donate
 
@@ -70,32 +73,42 @@ class Compiled(Generic[T]):
         """The function for arguments like these, to call in a hot loop under `own_settings`."""
         leaves, structure = jax.tree.flatten(args[self._static :])
         types = tuple((x.shape, x.dtype) for x in map(jax.typeof, leaves))
-        key = self, args[: self._static], structure, types, frozenset(OFF)
+        options = {}
+        # Only an outermost `jit` may take options. Under another, even new arrays are traced.
+        if self._options is not None and not is_traced((leaves, jnp.zeros(()))):
+            options = self._options(*args[: self._static])
+        key = self, args[: self._static], structure, types, frozenset(OFF), bool(options)
         owners = [program.code.owner for program in programs_in(args[self._static :])]
         with _lock:
-            jitted = _entries.pop(key).jitted if key in _entries else self._jit()
+            jitted = _entries.pop(key).jitted if key in _entries else self._jit(options)
             _entries[key] = _Entry(jitted, owners)
             _trim()
         return jitted
 
-    def _jit(self) -> Any:
-        with contextlib.suppress(OSError), open("/proc/self/maps", "rb") as maps:
-            for _ in range(len(_entries) // 2 * (sum(1 for _ in maps) > _MOST_MAPS)):
-                _entries.popitem(last=False)  # some are far larger than most
+    def _jit(self, options: dict[str, Any]) -> Any:
+        _make_room()
         fresh = functools.wraps(self.function)(lambda *args: self.function(*args))
         return jax.jit(
             fresh,
             static_argnums=range(self._static),
             donate_argnums=self._donate,
-            compiler_options=self._options(),
+            compiler_options=options,
         )
 
 
 def compiled(
-    static: int = 0, options: Callable[[], Any] = dict, donate: int | None = None
+    static: int = 0, options: Options | None = None, donate: int | None = None
 ) -> Callable[[Callable[..., T]], Compiled[T]]:
-    """Like `jax.jit`, with compiler `options()`, and the first `static` arguments static."""
+    """Like `jax.jit`, with the first `static` arguments static, and compiler `options` of those."""
     return lambda function: Compiled(function, static, options, donate)
+
+
+def _make_room() -> None:
+    """Some programs are far larger than most, so counting them is not enough."""
+    with contextlib.suppress(OSError), open("/proc/self/maps", "rb") as maps:
+        if sum(1 for _ in maps) > _MOST_MAPS:
+            for key in list(_entries)[: len(_entries) // 2]:
+                del _entries[key]
 
 
 def _trim() -> None:

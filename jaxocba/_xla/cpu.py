@@ -1,4 +1,4 @@
-"""Three ways to get more out of XLA's CPU backend."""
+"""Four ways to get more out of XLA's CPU backend."""
 
 import functools
 from collections.abc import Callable
@@ -12,8 +12,17 @@ T = TypeVar("T")
 
 
 def wide_vectors() -> dict[str, Any]:
-    """XLA leaves AVX-512 unused unless asked. Only an outermost `jit` may take these options."""
+    """XLA leaves AVX-512 unused unless asked."""
     return {} if "wide_vectors" in OFF else {"xla_cpu_prefer_vector_width": 512}
+
+
+def many_kernels() -> dict[str, Any]:
+    """For a program of hundreds of small kernels, which XLA's older emitters compile twice as fast.
+
+    Later jaxlibs have dropped those, and refuse the option.
+    """
+    older = "older_emitters" not in OFF and jax.__version_info__ < (0, 11)
+    return wide_vectors() | ({"xla_cpu_use_fusion_emitters": False} if older else {})
 
 
 def synchronous_device() -> Any:

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+from jaxocba._xla.cpu import many_kernels, wide_vectors
 from jaxocba.core.arrays import real
 from jaxocba.core.checks import one_of
 from jaxocba.core.devices import capacity, fits
@@ -113,6 +114,16 @@ def choose(
     buffers = layout(work, kind) if level else None
     fits(footprint(work, buffers), device)
     return Engine(buffers, Shards(team), tiers(work, kind) if level else ()), kind
+
+
+def options(engine: AnyEngine, *_: Any) -> dict[str, Any]:
+    """The compiler's, for many runs."""
+    return many_kernels() if isinstance(engine, Dealer) else wide_vectors()
+
+
+def options_for_one(engine: AnyEngine, *_: Any) -> dict[str, Any]:
+    """The same for one run."""
+    return options(engine) if isinstance(engine, Dealer) else {}
 
 
 def ceil_div(a: int, b: int) -> int:

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxocba._xla.compiling import compiled
+from jaxocba._xla.cpu import many_kernels
 from jaxocba.core import pilot
 from jaxocba.core.addresses import Address
 from jaxocba.core.devices import fetch
@@ -107,7 +108,7 @@ def _cells(deal: Deal, start: Array) -> Array:
 _tally, _add = compiled()(dealing.tally), compiled()(Tally.add)
 
 
-@compiled()
+@compiled(options=many_kernels)
 def _advance(run: Run, state: State, tally: Tally) -> State:
     drawn = Drawn(tally.moments(state.moments), None, jnp.int32(0))
     return loop.plan(run, loop.update(run, state, drawn))

@@ -40,6 +40,8 @@ def shares(question: Question, inputs: Inputs, fit: Fit, draws: Draws, threshold
     needy = jnp.mean(jnp.maximum(1 - size / _ENOUGH, 0), where=useful)
     spare = (size.sum() / useful.sum() - _AFFORDABLE) / 10
     aimed = 1 - jnp.maximum(jnp.minimum(spare, needy / 2), _EVEN)
+    if question.measure.averages:  # one unseen cell can move an average far, but a count by one
+        aimed = jnp.minimum(aimed, 1 - 0.6 * jnp.sqrt(jnp.mean(size == 0, where=useful)))
     # A stage adds about half, and at most triples a cell's samples, lest one stray draw take all.
     most, given = (2 * size + 4) / (size.sum() / 2), jnp.zeros_like(size)
     for _ in range(3):

@@ -57,9 +57,14 @@ def certainty(scenarios: Listing, inputs: Inputs, draws: Draws, found: Estimate)
     sense, counts, risk = question.sense, question.measure.counts, (1 - question.confidence) / 2
     aim, allowed = fit.frame.inward(sense.orient(found.threshold)), leeway.shift(fit, draws, errors)
     unknown = (fit.unknown[:, None] & inputs.feasible & ~fit.exact).any(axis=0)
-    rank = jnp.ceil((len(draws.best) - 1) * (1 - jnp.maximum(risk, _FINEST))).astype(jnp.int32)
     stretch = jnp.maximum(ndtri(risk) / ndtri(_FINEST), 1) * fit.check.misfit
     pile = leeway.pile(draws.best - aim, errors, question.scenarios.weights) if counts else 0
+
+    def beyond(values: Array, risks: int) -> Array:
+        rank = jnp.ceil(
+            (len(values) - 1) * (1 - jnp.minimum(risks * jnp.maximum(risk, _FINEST), 0.5))
+        )
+        return jnp.sort(values)[rank.astype(jnp.int32)]
 
     def bound(side: Array) -> tuple[Array, Array]:
         """The end of the interval, and the verdicts that hold even there."""
@@ -67,18 +72,19 @@ def certainty(scenarios: Listing, inputs: Inputs, draws: Draws, found: Estimate)
         blind = jnp.where(side > 0, unknown, fit.unknown[draws.leader])
         best = jnp.where(blind, side * jnp.inf, draws.best)
 
-        def reach(shift: Array | float) -> Array:
-            return outward * (scenarios.evaluate(best + side * shift, side).value - found.value)
+        def reach(best: Array) -> Array:
+            far = outward * (scenarios.evaluate(best, side).value - found.value)
+            return jnp.where(jnp.isnan(far), jnp.inf, far)
 
-        reaches = reach(allowed)
+        reaches = reach(best + side * allowed)
         if counts:  # a pile may lie wholly on this side, as far as its scenarios are open
-            reaches = jnp.maximum(
-                reaches, jnp.minimum(reach(0) + pile, reach(leeway.OPEN * errors))
-            )
-        reaches = jnp.sort(jnp.where(jnp.isnan(reaches), jnp.inf, reaches))
-        end = found.value + outward * stretch * jnp.maximum(reaches[rank], 0)
+            piled = jnp.minimum(reach(best) + pile, reach(best + side * leeway.OPEN * errors))
+            reaches = jnp.maximum(reaches, piled)
+        # Unless own effects are established, there may be none, which their prior hardly allows.
+        smooth = (1 - leeway.shown(draws)) * beyond(reach(draws.smooth + side * allowed), 2)
+        end = found.value + outward * stretch * jnp.fmax(beyond(reaches, 1), smooth).clip(min=0)
         wins = sense.wins(best + side * jnp.maximum(allowed, (pile > 0) * errors) - aim)
-        return end, (wins == (side < 0)).all(axis=0)
+        return end, (wins != (side < 0)).mean(axis=0) <= risk / 2
 
     ends, settled = lax.map(bound, sense.orient(jnp.array([-1.0, 1.0])))
     # Round outward: the draws' shares are multiples of 1 / n, and so may the truth be.

@@ -13,7 +13,6 @@ from tqdm.auto import tqdm
 
 from jaxocba import measures
 from jaxocba._xla.compiling import compiled
-from jaxocba._xla.cpu import wide_vectors
 from jaxocba._xla.tracing import is_traced
 from jaxocba.core import checks
 from jaxocba.core.devices import Devices, chosen, fetch, fits, spread
@@ -157,7 +156,7 @@ def _replicated(
     with tqdm(total=len(numbers), unit=" replications", disable=not progress, leave=False) as bar:
         for done in range(0, len(numbers), stride):
             due = numbers[done : done + stride]
-            runs = (_traced if traced else _compiled)(
+            runs = _experiment(
                 picked,
                 team or None,
                 shape,
@@ -178,6 +177,7 @@ def runs_per_call(run: Run) -> int:
     return 8 if run.method.deals else int(_SAMPLES_PER_CALL // int(run.marks[-1]))
 
 
+@compiled(static=4, options=planning.options)
 def _experiment(
     engine: AnyEngine,
     team: Devices | None,
@@ -195,14 +195,12 @@ def _experiment(
             offsets += lax.axis_index(AXIS).astype(jnp.uint32) * offsets.size
         numbers = jnp.minimum(span[0] + offsets, span[1])  # spare places repeat the last one
         one = functools.partial(one_replication, engine, intervals, case, policies)
+        if shape[1] == 1:  # as `estimate` does it, and so with the same rounding
+            return lax.map(one, numbers[:, 0])
         runs = lax.map(jax.vmap(one), numbers)
         return jax.tree.map(lambda x: lax.collapse(x, 0, 2), runs)
 
     return spread(local, team, split=True)(case, policies, span)
-
-
-_traced = compiled(static=4)(_experiment)
-_compiled = compiled(static=4, options=wide_vectors)(_experiment)
 
 
 def call_shape(runs: int, batch: int, per_call: int) -> tuple[int, int]:

@@ -28,19 +28,16 @@ def developed() -> dict[str, jo.Problem]:
     few = np.sin(3 * a) + 2 * b**2 + a * c - SHORTFALL
     groups = 0.3 * (rng.permutation(N)[:, None] // 20 - 6) - SHORTFALL
     plateau = 4 * (a - np.clip(a, 0.3, 0.7)) - SHORTFALL
+    costs, barred = np.exp(row + 0.2 * cell), rng.random((N, K)) < 0.2
     return {
         "smooth": landscape(plane, smooth),
-        "smooth, slightly rough": landscape(plane, smooth + 0.15 * row + 0.1 * cell),
         "useless features": landscape(plane, row + 0.3 * cell - SHORTFALL),
         "useless features, loud": landscape(x, 0.2 * np.tanh(row) - SHORTFALL),
-        "useless features, skewed": landscape(plane, np.exp(row) / 3 - SHORTFALL),
-        "useless features, two clusters": landscape(
-            plane, (row > 0.7) + 0.15 * cell - SHORTFALL, threshold=0.6
-        ),
         "ten features, three matter": landscape(x, few),
         "cliff": landscape(plane, 3 * (a + b / 2 > 0.7) + 0.3 * b - SHORTFALL, threshold=1.5),
         "odd scenarios": landscape(plane, smooth + 5 * odd_rows, threshold=2.5),
         "odd cells": landscape(plane, smooth + 6 * odd_cells, threshold=2.5),
+        "penalties": landscape(plane, np.where(barred, -1e9, smooth)),
         "pile, useless features": landscape(plane, groups, threshold=0.0),
         "pile on a plateau": landscape(a, plateau, threshold=0.0),
         "all on the threshold": landscape(plane, np.zeros(K), threshold=0.0),
@@ -52,5 +49,38 @@ def developed() -> dict[str, jo.Problem]:
         "noise a hundredfold, by cell": landscape(
             plane, smooth, scale=10 ** rng.uniform(-1, 1, (N, K))
         ),
-        "noise a hundredfold, smoothly": landscape(x[:, :3], smooth, scale=10**c),
+        "noise in proportion, useless features": landscape(plane, costs, "lognormal", costs),
+    }
+
+
+def held_out() -> dict[str, jo.Problem]:
+    """Those that were first run after the surrogate was frozen."""
+    rng = np.random.default_rng(2027)
+    x, row, cell = rng.normal(size=(N, D)), rng.normal(size=(N, 1)), rng.normal(size=(N, K))
+    a, b, c, d = (x[:, i : i + 1] for i in range(4))
+    cube, order = x[:, :3], np.array([0.0, 0.5, 0.75, 1.0])
+    # The decision is a stock level, and the best one changes from scenario to scenario.
+    profit = a - 0.3 * b**2 - 3 * (order - 0.6 - 0.2 * c) ** 2
+    stairs, island = np.floor(1.5 * a) - SHORTFALL, 4 * (np.hypot(a - 0.5, b) < 0.7) - SHORTFALL
+    capped, tied = np.minimum(1.5 * a + b, 1.2) - SHORTFALL, rng.random((N, 1)) < 0.15
+    sunk, lucky = rng.random((N, 1)) < 0.08, rng.random((N, K)) < 0.03
+    return {
+        "changing best decision": landscape(cube, profit),
+        "useless features, even": landscape(x, rng.random((N, 1)) - SHORTFALL, level=0.7),
+        "useless features, by cell": landscape(cube, 0.7 * cell, level=0.6),
+        "ten features, two matter": landscape(x, 2 * np.tanh(d) + np.abs(x[:, 7:8]) - SHORTFALL),
+        "ten features, a product": landscape(x, b * d + 0.3 * a - SHORTFALL),
+        "cliffs, stairs": landscape(cube, stairs, threshold=0.6),
+        "cliffs, an island": landscape(cube, island, threshold=1.0),
+        "odd scenarios, downward": landscape(cube, profit - 4 * sunk, level=0.4),
+        "odd scenarios, both ways": landscape(cube, profit + 0.2 * rng.standard_cauchy((N, 1))),
+        "odd cells, moderate": landscape(cube, profit + 2.5 * lucky, threshold=1.2),
+        "pile at a cap": landscape(cube, capped, threshold=1.2),
+        "pile among others": landscape(
+            cube, np.where(tied, 0.8 - SHORTFALL, profit), threshold=0.8
+        ),
+        "rare events, 2%": landscape(cube, 0.2 / (1 + np.exp(2.6 - 0.8 * a + SHORTFALL)), "event"),
+        "rare jumps in normal noise": landscape(cube, profit / 2, "jump"),
+        "noise a hundredfold, smoothly": landscape(cube, profit, scale=10 ** np.tanh(b)),
+        "noise a hundredfold, by scenario": landscape(cube, profit, scale=10 ** np.tanh(row)),
     }

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-_LENGTH = 2.0  # of the kernel, in the features' standard deviations
+_LENGTH = 2.5  # of the kernel, in the features' standard deviations
 _NUGGET = 2e-5  # what float32 can still factor
 _MOST = 96
 

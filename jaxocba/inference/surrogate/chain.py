@@ -16,7 +16,7 @@ from jaxocba.inference.surrogate.luck import Luck
 from jaxocba.inference.surrogate.surfaces import Surfaces
 
 # Where the priors of the shared, the related and the separate surfaces centre: see `_usual`.
-_SHARED, _RELATED, _SEPARATE = (3.0, 0.7), (0.3, 0.1), (0.3, 0.1)
+_SHARED, _RELATED, _SEPARATE = (3.0, 0.7), (0.3, 0.05), (0.3, 0.05)
 
 
 class Given(NamedTuple):
@@ -67,7 +67,7 @@ def start(k: int, n: int, m: int, fewer: int, r: int, one: Array) -> Link:
 
 
 def sweep(given: Given, link: Link, words: Words, turn: Array) -> tuple[Link, Array]:
-    """The next state, and with it a draw of the means [k, n]."""
+    """The next state, and [2, k, n] a draw of the means, and the same with only the jumps."""
     data, (k, n) = given.data, given.noise.shape
     shapes = {name: getattr(link, name).weights.shape for name in ("shared", "related", "separate")}
     dice = luck.draw(
@@ -94,7 +94,9 @@ def sweep(given: Given, link: Link, words: Words, turn: Array) -> tuple[Link, Ar
     rows = _of_scenarios(cells._replace(mean=left(link)), link.cells, data)
     link, own = _scenarios(given, link, fence(rows), dice)
     if k == 1:  # a cell is its scenario
-        return link, link.weights(given.relations) @ given.basis + own
+        return link, link.weights(given.relations) @ given.basis + _parts(own, link.scenarios)[
+            :, None
+        ]
 
     link = _decisions(given, link, weight, left(link) - own - link.cells.centre, dice)
     surface = link.weights(given.relations) @ given.basis
@@ -102,7 +104,12 @@ def sweep(given: Given, link: Link, words: Words, turn: Array) -> tuple[Link, Ar
     own = _blame(link, cells, own, given.scales, dice["blame"])
     cells = cells._replace(mean=data.seen * (cells.mean - own))
     new = effects.update(link.cells, cells, given.scales, dice["cell_shares"], dice["cells"])
-    return link._replace(cells=new), surface + own + effects.draw(new, cells, dice["cells"].normal)
+    rest = _parts(effects.draw(new, cells, dice["cells"].normal), new)
+    return link._replace(cells=new), surface + _parts(own, link.scenarios)[:, None] + rest
+
+
+def _parts(drawn: Array, prior: Effects) -> Array:
+    return jnp.stack([drawn, jnp.where(jnp.abs(drawn) > 3 * prior.width, drawn, 0)])
 
 
 def _of_scenarios(cells: Residuals, own: Effects, data: Data) -> Residuals:

@@ -26,6 +26,11 @@ class Data(NamedTuple):
     def freedom(self) -> Array:
         return jnp.maximum(self.size - 1, 0)
 
+    def floored(self, cells: Array, floor: Array) -> "Data":
+        """With the outputs of some cells all at `floor`."""
+        mean = jnp.where(cells & self.seen, floor, self.mean)
+        return Data(self.size, mean, jnp.where(cells, 0, self.squares))
+
     def since(self, before: "Data") -> "Data":
         """Only the samples that `before` did not have."""
         size = self.size - before.size
@@ -63,7 +68,7 @@ def frame(moments: Moments) -> Frame:
 
 
 def typical(seen: Array, squares: Array) -> Array:
-    """The cells that set scales. One that never varies may hold a penalty such as -1e9."""
+    """The cells that set scales. One that never varies may be a special case."""
     return jnp.where((squares > 0).any(), squares > 0, seen)
 
 

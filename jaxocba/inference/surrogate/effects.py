@@ -13,7 +13,7 @@ from jaxocba.inference.surrogate.luck import Luck, line, pick
 _SIZES = 2.5 ** np.arange(1, -3, -1, dtype=np.float32)  # of jumps, in units of the reach
 _RUNGS = np.concatenate([np.zeros(1, np.float32), _SIZES, -_SIZES])
 # Their Dirichlet weights, which set how many may hide in cells that have no samples.
-_PRIOR = np.tile(np.array([0.2, 0.2, 0.07, 0.02], np.float32), 2)
+_PRIOR = np.tile(np.array([0.2, 0.2, 0.05, 0.01], np.float32), 2)
 _BLUR = 0.4  # a jump's standard deviation, over its size
 _MOST = 0.3  # the jumps' share. With more, they could trade places with the bulk.
 _POINTS = 5
@@ -91,7 +91,7 @@ def log_density(now: Effects, left: Residuals, scales: Scales) -> Array:
 def _components(now: Effects, left: Residuals, scales: Scales) -> tuple[Array, Array]:
     """[components, ...] their centres, and their log weights given the residuals."""
     rungs, shares = _column(_RUNGS, left.mean), jnp.append(1 - now.shares.sum(), now.shares)
-    # The top rungs stretch to any residual, so that a penalty of -1e9 leaves the surfaces alone.
+    # The top rungs stretch to any residual, so that no cell can drag the surfaces along.
     beyond = (abs(rungs) == _SIZES[0]) & (left.mean * rungs > scales.reach * rungs**2)
     centres = jnp.where(beyond, left.mean, scales.reach * rungs)
     # A cell's own spread counts if it is larger: one huge output is no sign of a jump.

@@ -29,15 +29,19 @@ def scatter(best: Array) -> Array:
     return 0.89 * jnp.minimum(gaps, 4 * gaps.mean(axis=0)).mean(axis=0)
 
 
+def shown(draws: Draws) -> Array:
+    """How far the samples establish a bulk of own effects, from 0 to 1."""
+    return jnp.clip((centre(draws.gain) - 1.5) / 3, 0, 1)
+
+
 def shift(fit: Fit, draws: Draws, errors: Array) -> Array:
     """[n] how far all scenarios may be wrong in one direction, given their posterior `errors`.
 
     Own effects average out only if their distribution has the shape that the model supposes. A
     handful of rare events is far from normal. And after a failed check nothing is known to cancel.
     """
-    shown = jnp.clip((centre(draws.gain) - 1.5) / 3, 0, 1)
-    own = _OWN * shown * jnp.minimum(errors, centre(draws.own))
-    few = jnp.maximum(8 / jnp.sqrt(fit.noise.worth) - 0.4, 0)
+    own = _OWN * shown(draws) * jnp.minimum(errors, centre(draws.own))
+    few = jnp.maximum(12 / jnp.sqrt(fit.noise.worth) - 0.28, 0)
     return jnp.maximum(own, jnp.maximum(few, fit.check.misfit > 1) * errors)
 
 

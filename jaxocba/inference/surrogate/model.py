@@ -12,7 +12,7 @@ from jaxocba.core import statistics
 from jaxocba.core.arrays import real
 from jaxocba.core.statistics import Moments
 from jaxocba.inference.evidence import like_numpy
-from jaxocba.inference.surrogate import basis, chain, check, noise
+from jaxocba.inference.surrogate import basis, chain, check, noise, penalties
 from jaxocba.inference.surrogate.basis import Basis
 from jaxocba.inference.surrogate.chain import Given, Link
 from jaxocba.inference.surrogate.check import Check
@@ -49,7 +49,7 @@ class Fit(NamedTuple):
     mean: Array  # [k, n] of the posterior
     variance: Array  # [k, n] likewise
     noise: Noise
-    exact: Array  # [k, n] constant, and declared deterministic
+    exact: Array  # [k, n] constant and declared deterministic, or a penalty
     unknown: Array  # [k] decisions whose outputs never vary, with nothing to explain it
 
 
@@ -57,10 +57,17 @@ class Draws(NamedTuple):
     """From the posterior. Each field has the leading axis `MANY`, of which `FEW` may be filled."""
 
     best: Array  # [n] each scenario's best mean
+    smooth: Array  # [n] the same without the bulk of own effects
     leader: Array  # [n] the decision that has it
     weights: Array  # [k, m] of the surfaces alone
     own: Array  # [] the standard deviation of the bulk of own effects
     gain: Array  # [] in log likelihood, from having that bulk
+
+
+class _Known(NamedTuple):
+    feasible: Array
+    exact: Array
+    means: Array  # of the samples
 
 
 @like_numpy
@@ -101,15 +108,18 @@ def refit(
         aim: the oriented threshold, or NaN while there is none.
     """
     # Outputs that have not varied yet give no scale, so the fit starts afresh when they do.
+    penalty = penalties.find(moments, aim)
     fresh = ~(old.moments.spread > 0).any()
     old = jax.tree.map(
         lambda new, kept: jnp.where(fresh, new, kept),
-        start(inputs)._replace(frame=frame(moments), moments=old.moments),
+        start(inputs)._replace(frame=frame(penalty.hidden(moments)), moments=old.moments),
         old,
     )
     data, before = old.frame.data(moments), old.frame.data(old.moments)
-    exact = inputs.deterministic & data.seen & (data.squares == 0)
-    reach = _reach(data, old.frame.inward(aim))
+    sample_means, far = data.mean, penalty.cells.T
+    exact = far | inputs.deterministic & data.seen & (data.squares == 0)
+    reach = _reach(old.frame.data(penalty.hidden(moments)), old.frame.inward(aim))
+    data, before = (x.floored(far, old.frame.inward(penalty.floor)) for x in (data, before))
 
     rooted = jnp.sqrt(data.size.sum(axis=0))
     mass = 0.3 / len(rooted) + 0.7 * rooted / rooted.sum()
@@ -128,9 +138,11 @@ def refit(
     )
     link = _carried(old.link, (old.basis * mass) @ values.T)
     warm = batch_max(count // 4 + FEW * ~before.seen.any())
-    link, mean, spread, draws = _run(given, link, inputs.feasible, exact, words, warm, count)
-    checked = check.extend(old.check, old.mean, old.variance, variance, data.since(before))
-    unknown = _unexplained(data, exact, reach)
+    link, mean, spread, draws = _run(
+        given, link, _Known(inputs.feasible, exact, sample_means), words, warm, count
+    )
+    checked = check.extend(old.check, old.mean, old.variance * ~far, variance, data.since(before))
+    unknown = _unexplained(data, exact)
     new = moments, link, values, checked, mean, spread, Noise(variance, *rest), exact, unknown
     return Fit(old.frame, *new), functions, draws
 
@@ -156,19 +168,20 @@ def _carried(link: Link, overlap: Array) -> Link:
 
 
 def _run(
-    given: Given, link: Link, feasible: Array, exact: Array, words: Words, warm: Array, count: Any
+    given: Given, link: Link, known: _Known, words: Words, warm: Array, count: Any
 ) -> tuple[Link, Array, Array, Draws]:
     """The chain's last state, the mean and the variance of its draws [k, n], and those draws."""
-    (k, n), m = feasible.shape, len(given.basis)
+    (k, n), m = given.noise.shape, len(given.basis)
 
     def step(turn: Array, state: tuple[Link, Array, Array, Draws]) -> tuple[Any, ...]:
         link, mean, variance, draws = state
-        link, means = chain.sweep(given, link, words, turn)
-        means, row = jnp.where(exact, given.data.mean, means), jnp.maximum(turn - warm, 0)
-        gap, part = means - mean, 1 / (row + 1).astype(real())
-        means = jnp.where(feasible, means, -jnp.inf)
+        link, both = chain.sweep(given, link, words, turn)
+        both, row = jnp.where(known.exact, known.means, both), jnp.maximum(turn - warm, 0)
+        gap, part = both[0] - mean, 1 / (row + 1).astype(real())
+        means, smooth = jnp.where(known.feasible, both, -jnp.inf)
         one = Draws(
             best=means.max(axis=0),
+            smooth=smooth.max(axis=0),
             leader=lax.argmax(means, 0, jnp.int32),
             weights=link.weights(given.relations),
             own=jnp.hypot(link.scenarios.width, link.cells.width),
@@ -177,15 +190,14 @@ def _run(
         draws = jax.tree.map(lambda x, y: lax.dynamic_update_index_in_dim(x, y, row, 0), draws, one)
         return link, mean + part * gap, (1 - part) * (variance + part * gap**2), draws
 
-    shapes = ((n,), real()), ((n,), jnp.int32), ((k, m), real()), *[((), real())] * 2
+    shapes = *[((n,), real())] * 2, ((n,), jnp.int32), ((k, m), real()), *[((), real())] * 2
     empty = Draws(*(jnp.zeros((MANY, *shape), kind) for shape, kind in shapes))
     zeros, end = jnp.zeros((k, n), real()), (warm + batch_max(count)).astype(jnp.int32)
     return lax.fori_loop(jnp.int32(0), end, step, (link, zeros, zeros, empty))
 
 
-def _unexplained(data: Data, exact: Array, reach: Array) -> Array:
+def _unexplained(data: Data, exact: Array) -> Array:
     """[k] where a fixed seed may be at work: see `inference.constancy` for the idea."""
     varied, tries = (data.squares > 0).sum(axis=1), jnp.where(exact, 0, data.freedom).sum(axis=1)
     rate = ratio(varied.sum(), jnp.where(varied > 0, tries, 0).sum())
-    penalty = jnp.all(data.mean < -1000 * reach, axis=1, where=data.seen)
-    return (varied == 0) & (tries > 0) & ~penalty & ((rate == 0) | (rate * tries > _WITNESSES))
+    return (varied == 0) & (tries > 0) & ((rate == 0) | (rate * tries > _WITNESSES))

@@ -10,7 +10,6 @@ import numpy as np
 from jax import Array, lax
 
 from jaxocba._xla.compiling import compiled
-from jaxocba._xla.cpu import wide_vectors
 from jaxocba._xla.program import Program, capture
 from jaxocba.core import precision
 from jaxocba.core.arrays import take
@@ -128,7 +127,7 @@ def maker(
         ) from error
 
 
-@compiled(static=2, options=wide_vectors)
+@compiled(static=2, options=planning.options)
 def _call(engine: AnyEngine, team: Devices, make: Program, policy: Policy, inputs: Any) -> Any:
     """`inputs` has the leading axes [devices, batches, units]. The outputs have one: runs."""
 
