@@ -100,6 +100,25 @@ def _offsets(cells: Normal, interaction: Array, effect: Array, start: Array) -> 
     return offsets, common + jnp.sqrt(trust) * apart
 
 
+def or_tied(found: Best, cells: Normal, offsets: Array, interaction: Array, prior: Array) -> Best:
+    """Allow that a scenario's decisions are all tied, however they differ in the others.
+
+    Otherwise such a scenario is credited with the usual lead of its best decision. That matters
+    where the gaps close just as the best mean nears the threshold.
+    """
+
+    def fit(offsets: Array, interaction: Array) -> tuple[Array, Array]:
+        weights, precision, mean = _effects(cells, offsets, interaction, jnp.asarray(1e30))
+        rest = cells.centre - offsets - mean
+        each = jnp.log(jnp.where(cells.sampled, weights, 1)) - weights * rest**2
+        return (each.sum(axis=1) - jnp.log(precision[:, 0])) / 2, mean[:, 0]
+
+    (tied, level), (usual, _) = fit(0 * offsets, 0 * interaction), fit(offsets, interaction)
+    chance = jax.nn.sigmoid(tied - usual + jnp.log(prior / (1 - prior)))
+    replaced = jnp.arange(len(found.centres))[:, None] + 0.5 < chance * len(found.centres)
+    return found._replace(centres=jnp.where(replaced, level, found.centres))
+
+
 def best(cells: Normal, offsets: Array, interaction: Array) -> Best:
     """The likelihood of each scenario's best margin, with the gaps behind it integrated out.
 

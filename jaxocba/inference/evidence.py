@@ -21,6 +21,7 @@ from jaxocba.inference.peers import Later, Peers
 F = TypeVar("F", bound=Callable[..., Any])
 
 _HOPELESS = 50  # standard errors
+_TIES = 0.1  # trades width for coverage: see `experiments.coverage`
 
 
 def like_numpy(function: F) -> F:
@@ -55,6 +56,7 @@ class Evidence:
     constancy: Constancy
     unit: Array  # [] the pooled standard deviation
     blind: Array  # [] whether no cell shows a scale
+    ties: Array  # [] the prior chance that a scenario's decisions are all equal
     weights: Array | None  # [n]
     sense: Sense
 
@@ -88,8 +90,9 @@ def gather(
     """From the initial stage and the moments now.
 
     Args:
-        alike: take every cell to have the pooled noise, even one that never varies. That is good
-            enough to decide how many scenarios to draw, and stored runs depend on that decision.
+        alike: take every cell to have the pooled noise, even one that never varies, and every
+            scenario to have the usual gaps between its decisions. That is good enough to decide
+            how many scenarios to draw, and stored runs depend on that decision.
     """
     # Plain sums compile faster than those in a fixed order, and no tie depends on these.
     pooled = statistics.pooled_variance(last, threshold, jnp.sum)
@@ -126,6 +129,7 @@ def gather(
         constancy=constancy._replace(jumps=constancy.jumps / unit),
         unit=unit,
         blind=blind,
+        ties=jnp.asarray(0 if alike else _TIES, real()),
         weights=None if weights is None else (weights / jnp.max(weights)).astype(real()),
         sense=sense,
     )

@@ -19,7 +19,9 @@ def side(evidence: Evidence, relation: Relation, sign: Array, risk: Array) -> Bo
     known, judged = jnp.where(sign > 0, decided, possible & ~noisy), possible & noisy
     # A larger interaction raises the best means, so each side takes the one that is worst for it.
     interaction = jnp.where(sign > 0, relation.least, relation.most)
-    centres, width, error = decisions.best(cells, relation.offsets, interaction)
+    found = decisions.best(cells, relation.offsets, interaction)
+    ties = evidence.ties * (sign > 0)
+    centres, width, error = decisions.or_tied(found, cells, relation.offsets, interaction, ties)
     # In its own standard deviations, a noisy scenario is no different from a quiet one.
     leader = jnp.where(cells.sampled, cells.centre / cells.deviation, -jnp.inf).argmax(axis=1)
     unit = cells.deviation[jnp.arange(len(leader)), leader]
