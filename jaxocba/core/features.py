@@ -33,7 +33,8 @@ def matrix(name: str, table: Any, n: int | None = None, *, lenient: bool = False
         where = name + jax.tree_util.keystr(path)
         if isinstance(leaf, list | range):
             leaf = jnp.asarray(leaf) if is_traced(leaf) else np.fromiter(leaf, object, len(leaf))
-        shape = np.shape(leaf)
+        leaf = leaf if isinstance(leaf, jax.Array) else np.asarray(leaf)
+        shape = leaf.shape
         n = shape[0] if n is None and shape else n
         if shape[:1] != (n,) or not n:
             due = f"there are {n} scenarios" if n else "needs a row for each scenario"

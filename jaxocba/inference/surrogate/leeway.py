@@ -15,6 +15,7 @@ from jaxocba.inference.surrogate.model import Draws, Fit
 
 OPEN = 3.5  # errors from the threshold, beyond which a scenario is in no pile
 _OWN = 1.4  # errors, where own effects are established
+_LEAK = 1.4  # a pile, over the part of it that shows
 
 
 def centre(values: Array) -> Array:
@@ -52,7 +53,7 @@ def pile(margins: Array, errors: Array, weights: Any) -> Array:
     """
     weights = jnp.ones_like(errors) if weights is None else weights / jnp.max(weights)
     chance = (margins > 0).mean(axis=0, dtype=real())
-    doubt = jnp.where((chance > 0.1) & (chance < 0.9), chance * (1 - chance) * weights, 0)
+    doubt = (chance * (1 - chance)) ** 3 * weights
     error = jnp.exp(ratio(doubt @ jnp.log(errors + 1e-30), doubt.sum())) * doubt.any()
     edges = error * jnp.outer(jnp.array([-2, -1, 1, 2]), jnp.array([1.5, 2.5]))
     beyond = (margins > edges[..., None, None]).mean(axis=2, dtype=real())
@@ -61,4 +62,6 @@ def pile(margins: Array, errors: Array, weights: Any) -> Array:
     # Against the fuller flank, so that a slope is no pile, and not much more than the core holds.
     excess = jnp.clip(within - 2 * jnp.maximum(below, above), 0, 1.6 * within[0])
     sure = jnp.clip(ratio(excess, jnp.sqrt(bands[1] @ weights**2)) - 1, 0, 1)
-    return (sure * excess).max() / weights.sum()
+    share = _LEAK * (sure * excess).max() / weights.sum()
+    # The larger a pile, the more of the flanks is its own spill.
+    return share / jnp.maximum(1 - share, share)

@@ -1,0 +1,210 @@
+"""The policy "surrogate" with a JAX simulator."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+import jaxocba as jo
+from jaxocba import report
+from jaxocba.runs.cautions import OutputWarning
+from tests.support import landscapes
+from tests.support.awkward import K, N
+from tests.support.families import KEY, drawn, samples
+
+ASK = {"key": KEY, "policy": "surrogate"}
+RNG = np.random.default_rng(0)
+X = RNG.uniform(-1, 1, (N, 2))
+MEANS = 2 * X[:, :1] + X[:, 1:] ** 2 - landscapes.SHORTFALL
+PLAIN = landscapes.landscape(X, MEANS).replace(weights=np.ones(N))
+
+
+def holds(result, truth):
+    return result.interval[0] - 1e-6 <= truth <= result.interval[1] + 1e-6
+
+
+def test_it_answers_from_fewer_samples_than_cells(tmp_path):
+    result = jo.estimate(PLAIN, budget=601, **ASK)
+    assert result.counts.sum() == 601 < N * K
+    assert result.probability == result.value == result.path[-1] == jo.pooled_probability(result)
+    assert holds(result, 0.15)
+    assert np.diff(result.interval) < 0.15
+    assert (result.misfit, result.converged, result.budgets[-1]) == (1, None, 601)
+    # It knows cells that it has never sampled, and how well.
+    unseen = np.asarray(result.counts) == 0
+    z = ((result.means - MEANS) / result.standard_errors)[unseen]
+    assert unseen.mean() > 0.5
+    assert np.sqrt(np.mean((result.means - MEANS)[unseen] ** 2)) < 0.4
+    assert np.mean(np.abs(z) < 2) > 0.85
+    right = np.asarray(result.exceeds) == (PLAIN.truth > PLAIN.threshold)
+    assert right[np.asarray(result.settled)].all()
+    assert np.mean(result.settled) > 0.4
+    report.write_html(PLAIN, result, tmp_path / "report.html")
+    assert "nan" not in (tmp_path / "report.html").read_text().split("<table")[1]
+
+
+def test_weights_and_feasible_change_the_question():
+    feasible = np.ones((N, K), bool)
+    feasible[X[:, 1] > 0, :3] = False
+    weights = np.exp(2 * X[:, 0])
+    truth = np.average(np.where(feasible, MEANS, -9).max(axis=1) > 0.6, weights=weights)
+    changed = PLAIN.replace(feasible=feasible, weights=weights, threshold=np.float64(0.6))
+    result = jo.estimate(changed, budget=601, **ASK)
+    assert holds(result, truth)
+    assert not holds(result, np.mean(PLAIN.truth > 0.6))
+    assert not holds(result, np.average(PLAIN.truth > 0.6, weights=weights))
+    assert not result.counts[~feasible].any()
+    assert (np.isnan(result.means) == ~feasible).all()
+    assert feasible[np.arange(N), result.leader].all()
+
+
+def test_outputs_that_never_vary_prove_nothing_unless_declared():
+    still = landscapes.landscape(X, MEANS, scale=0.0).replace(weights=np.ones(N))
+    with pytest.warns(OutputWarning, match="never vary in any cell"):
+        assert jo.estimate(still, budget=601, **ASK).interval.tolist() == [0, 1]
+    result = jo.estimate(still.replace(deterministic=True), budget=601, **ASK)
+    assert holds(result, 0.15)
+    assert np.diff(result.interval) < 0.05
+    seen = np.asarray(result.counts) > 0
+    np.testing.assert_array_equal(result.means[seen], MEANS[seen].astype(np.float32))
+
+
+def test_an_output_that_is_not_finite_is_named():
+    broken = landscapes.landscape(X, MEANS, scale=np.where(np.arange(K) == 2, np.inf, 1))
+    with pytest.raises(jo.SimulationError, match="decision 2"):
+        jo.estimate(broken.replace(weights=np.ones(N)), budget=601, **ASK)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: jo.estimate(PLAIN, key=KEY, budget=601), "policy 'surrogate' needs no initial"),
+        (lambda: jo.estimate(PLAIN, budget=15, **ASK), "the surrogate needs 16"),
+        (lambda: jo.estimate(PLAIN, budget=99, devices=jax.devices(), **ASK), "cannot share"),
+        (lambda: jo.estimate(PLAIN, key=KEY, budget=10**4, policy="gp"), "learned, surrogate"),
+        (lambda: jo.policies.resolve("surrogate"), "plans all scenarios at once"),
+    ],
+)
+def test_refusals(call, message):
+    with pytest.raises(ValueError, match=message):
+        call()
+
+
+@pytest.mark.slow
+def test_the_samples_are_those_of_their_addresses():
+    problem = landscapes.landscape(X, MEANS, scale=1e-3 * np.ones(K)).replace(weights=np.ones(N))
+    problem = problem.replace(scenarios=(RNG.normal(size=(N, K)), problem.scenarios[1]))
+    result = jo.estimate(problem, budget=601, replication=3, **ASK)
+    pairs = np.asarray(result.counts) == 2
+    # The noise is so small beside the cells' own effects that the model keeps the sample means.
+    means = samples(problem, KEY, 2, replication=3).mean(axis=2)
+    errors, misses = (np.abs(result.means - x)[pairs] for x in (means, problem.scenarios[0]))
+    assert errors.mean() < misses.mean() / 4
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("budget", [400, 12_000])
+def test_the_interval_holds_on_families_made_to_break_it(budget):
+    coverage = {
+        name: jo.replicate(
+            problem, budget=budget, replications=9, confidence=0.95, **ASK
+        ).coverage()
+        for name, problem in landscapes.developed().items()
+    }
+    assert np.mean([x.value for x in coverage.values()]) >= 0.93
+    assert min(x.value for x in coverage.values()) >= 7 / 9, coverage
+
+
+@pytest.mark.slow
+def test_the_put_needs_a_tenth_of_the_samples_and_one_run_replays():
+    put = jo.problems.put()
+    study = jo.replicate(put, budget=10_000, replications=24, confidence=0.95, **ASK)
+    assert study.errors().rmse.value[-1] < 0.005
+    assert np.diff(study.interval).mean() < 0.022
+    assert study.coverage().value >= 22 / 24
+    result = jo.estimate(put, budget=10_000, replication=5, **ASK)
+    np.testing.assert_array_equal(result.path, study.path[5])
+
+
+@pytest.mark.slow
+def test_under_jit_and_vmap_each_run_stops_at_its_own_tolerance():
+    def run(tolerance):
+        return jo.estimate(PLAIN, budget=30_000, tolerance=tolerance, **ASK)
+
+    results = jax.jit(jax.vmap(run))(jnp.array([0.2, 0.04, 1e-4]))
+    used, widths = results.counts.sum(axis=(1, 2)), np.diff(results.interval)[:, 0]
+    assert used[0] < used[1] < 30_000
+    assert results.converged.tolist()[:2] == [True, True]
+    assert 0.04 < widths[0] <= 0.2
+    assert (results.budgets[:, -1] == used).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("best", "measure"), [("max", jo.VaR(0.9)), ("min", jo.CVaR(0.8))])
+def test_tail_measures_far_from_zero(best, measure):
+    means = 1e4 + (MEANS if best == "max" else -MEANS)
+    truth = getattr(means, best)(axis=1)
+    problem = landscapes.landscape(X, means).replace(best=best, truth=truth, threshold=None)
+    study = jo.replicate(
+        problem, budget=4000, replications=9, confidence=0.95, measure=measure, **ASK
+    )
+    expected = np.sort(truth)[179] if best == "max" else np.sort(truth)[160:].mean()
+    assert np.abs(study.value - expected).mean() < 0.06
+    assert study.coverage().value >= 8 / 9
+    assert np.diff(study.interval).mean() < 0.6
+
+
+@pytest.mark.slow
+def test_sampled_scenarios_are_predicted_beyond_those_simulated():
+    study = jo.replicate(drawn(1.0), budget=4000, replications=12, confidence=0.95, **ASK)
+    counting = np.sqrt(stats.norm.sf(1) * stats.norm.cdf(1) / study.scenarios[0])
+    assert study.errors().rmse.value[-1] < counting / 2
+    assert study.coverage().value >= 11 / 12
+
+
+@pytest.mark.slow
+def test_the_insurer_s_value_at_risk():
+    problem = jo.problems.insurer().replace(truth=252.7587)
+    options = {"replications": 12, "confidence": 0.95, "measure": jo.VaR(0.995)}
+    study = jo.replicate(problem, budget=10_000, **options, **ASK)
+    assert study.errors().rmse.value[-1] < 5.14
+    assert study.coverage().value >= 11 / 12
+
+
+@pytest.mark.slow
+def test_forty_awkward_columns_and_many_related_decisions():
+    rng, order = np.random.default_rng(1), np.linspace(0, 1, 24)
+    x = rng.normal(size=(300, 2))
+    table = {f"noise {i}": rng.normal(size=300) for i in range(34)}
+    table |= {"big": 1e9 + 1e3 * x[:, 0], "small": 1e-9 * x[:, 1], "twin": 1e-9 * x[:, 1]}
+    table |= {"fixed": np.ones(300), "site": np.array(["north", "south"])[np.arange(300) % 2]}
+    scenarios = np.column_stack([x[:, 0] + np.arange(300) % 2, 0.5 + 0.15 * x[:, 1]])
+
+    def simulate(key, scenario, decision):
+        return scenario[0] - 8 * (decision - scenario[1]) ** 2 + jax.random.normal(key)
+
+    means = scenarios[:, :1] - 8 * (order - scenarios[:, 1:]) ** 2
+    problem = jo.Problem(simulate, scenarios, order, 1.5, features=table)
+    result = jo.estimate(problem, budget=3600, **ASK)
+    assert holds(result, np.mean(means.max(axis=1) > 1.5))
+    assert np.diff(result.interval) < 0.15
+    near = np.abs(means.max(axis=1) - 1.5) < 0.5
+    assert (means.max(axis=1) - means[np.arange(300), result.leader])[near].mean() < 0.1
+
+
+@pytest.mark.slow
+def test_it_is_compared_and_swept_beside_other_policies(tmp_path):
+    options = {"key": KEY, "replications": 3, "initial": 2, "policies": ["surrogate", "ocba-2s"]}
+    studies = jo.compare(PLAIN, budget=2400, record=2, **options)
+    assert list(studies) == options["policies"]
+    assert [study.budgets.tolist() for study in studies.values()] == [[1600, 2400]] * 2
+    wrong = [study.misclassified.mean() for study in studies.values()]
+    assert wrong[0] < wrong[1] / 3
+
+    grid, options["directory"] = {"threshold": [0.5, 1.5]}, tmp_path
+    swept = jo.sweep(PLAIN, grid, budget=[1600, 2400], **options)
+    assert swept.sel(policy="surrogate").rmse.max() < 0.03 < swept.sel(policy="ocba-2s").rmse.min()
+    assert swept.identical(jo.sweep(PLAIN, grid, budget=[1600, 2400], **options))
+    with pytest.raises(ValueError, match="different policy"):
+        jo.sweep(PLAIN.replace(features=X[::-1]), grid, budget=[1600, 2400], **options)
