@@ -1,4 +1,4 @@
-"""The surrogate's error, width and coverage, beside OCBA-2S, a regression and a Gaussian process."""
+"""The surrogate's error, width and coverage, beside OCBA-2S and two other models."""
 
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple

@@ -34,6 +34,13 @@ def test_coverage_and_width(name):
 
 
 @pytest.mark.slow
+def test_decisions_that_are_tied_only_near_the_threshold():
+    options = {"budget": 12_000, "replications": 32, "devices": jax.devices()[:1]}
+    study = jo.replicate(awkward.closing_gaps(), key=KEY, confidence=0.95, **options)
+    assert study.coverage().value >= 30 / 32
+
+
+@pytest.mark.slow
 def test_the_put_is_narrow_and_its_settled_verdicts_are_right():
     problem = jo.problems.put()
     result = jo.estimate(problem, key=KEY, budget=270_000)

@@ -67,7 +67,7 @@ def test_every_point_is_a_replicate_under_the_same_key(swept):
 
 def test_an_interrupted_sweep_continues(swept, tmp_path, monkeypatch):
     monkeypatch.setattr(batches.planning, "batch", lambda *_: 2)
-    monkeypatch.setattr(batches, "SAMPLES_PER_CALL", 1)
+    monkeypatch.setattr(batches, "runs_per_call", lambda run: 0)
     call, calls = batches._call, []
 
     def interrupted(*args):

@@ -38,6 +38,13 @@ def tabled(
     return jo.Problem(simulate, table, np.arange(K), threshold, feasible=feasible, truth=truth)
 
 
+def closing_gaps() -> jo.Problem:
+    """The decisions become tied just where the best means reach the threshold."""
+    a, b = np.random.default_rng(12).uniform(-1, 1, (2, N, 1))
+    means = 2 * a + np.sin(2 * b) + (0.5 * b - 0.4) * np.arange(K)
+    return tabled(means, threshold=np.quantile(means.max(axis=1), 0.993))
+
+
 def problems() -> dict[str, jo.Problem]:
     rng, row = np.random.default_rng(11), np.arange(N)[:, None]
     shared, own = rng.normal(size=(N, 1)), rng.normal(size=(N, K))
