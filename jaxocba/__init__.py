@@ -1,6 +1,7 @@
 """Across many scenarios, how likely is it that the best decision's mean exceeds a threshold?"""
 
 from jaxocba import problems
+from jaxocba.analysis import analyse
 from jaxocba.core.addresses import sample_key
 from jaxocba.core.devices import use_all_cores
 from jaxocba.core.problem import Problem
@@ -38,6 +39,7 @@ __all__ = [
     "Status",
     "Study",
     "VaR",
+    "analyse",
     "compare",
     "estimate",
     "host",

@@ -1,5 +1,6 @@
 """`estimate`: one run, from whichever source of samples the problem has."""
 
+import contextlib
 import dataclasses
 import os
 from collections.abc import Sequence
@@ -17,7 +18,8 @@ from jaxocba.core.problem import Problem
 from jaxocba.engines import planning
 from jaxocba.engines.planning import AnyEngine
 from jaxocba.hosting.calling.runner import complete
-from jaxocba.hosting.session import Session
+from jaxocba.hosting.course import Course
+from jaxocba.hosting.progress import shown
 from jaxocba.measures.base import Measure
 from jaxocba.policies import Policy, PolicyLike
 from jaxocba.runs import capturing, loop, native
@@ -35,7 +37,7 @@ def estimate(
     problem: Problem,
     *,
     key: Array,
-    budget: int,
+    budget: int | None = None,
     tolerance: float | None = None,
     confidence: float = 0.95,
     measure: Measure | None = None,
@@ -48,6 +50,7 @@ def estimate(
     devices: Sequence[Any] | None = None,
     directory: str | os.PathLike[str] | None = None,
     progress: bool = False,
+    results: Any = None,
 ) -> Result:
     """Estimate the probability that the best decision's mean exceeds the threshold.
 
@@ -55,8 +58,9 @@ def estimate(
 
     Args:
         key: a JAX key. With `replication` it fixes every sample.
-        budget: how many samples to use, the initial stage included.
-        tolerance: stop as soon as the interval is at most this wide. `budget` is then a cap.
+        budget: how many samples to use, the initial stage and any that are reused included.
+        tolerance: stop as soon as the interval is at most this wide. `budget` is then a cap,
+            by default 10,000 samples a cell, and at least a million.
         confidence: of the interval.
         measure: `VaR(level)` or `CVaR(level)` of the best mean, in place of the probability.
         policy: the name of a policy, or a `Policy`. The default is "ocba-2s". For VaR it is
@@ -72,9 +76,10 @@ def estimate(
         replication: which replication of `replicate` under the same key this run is.
         engine: "level", "sequential" or "auto". They differ in speed, not in the result.
         devices: JAX devices to share the scenarios. By default a large problem uses them all.
-        directory: for a `host` simulator, where to keep every sample. If the run has begun there,
-            it continues, and `budget` may be larger than before.
+        directory: for a `host` simulator, where to keep every sample. The run starts from all
+            there that apply, whatever question they were drawn for.
         progress: for a `host` simulator, whether to show a progress bar.
+        results: for a `host` simulator, a table of past runs to start from, as `analyse` takes.
 
     Raises:
         SimulationError: if an output is not finite or a host simulator fails. Under `jit` or
@@ -96,12 +101,14 @@ def estimate(
             raise ValueError(
                 "a host simulator has no choice of engine or devices: see host(workers=...)"
             )
-        asked.update(replication=replication, directory=directory)
-        with Session(problem, **asked) as session:
-            complete(session, problem.simulate, int(budget) if progress else None)
-            return session.result()
-    if directory is not None:
-        raise ValueError("a run directory is for host simulators; a JAX run repeats from its key")
+        with contextlib.closing(Course(problem, asked, replication, directory, results)) as course:
+            with shown(course) if progress else contextlib.nullcontext(lambda: None) as told:
+                complete(course, problem.simulate, told, course.batch)
+            return course.result()
+    if directory is not None or results is not None:
+        raise ValueError(
+            "a run directory and results are for host simulators; a JAX run repeats from its key"
+        )
     run = prepare(problem, **asked)
     rule = capturing.policy(policy, run, problem.shape[1])
     if not is_traced(replication):

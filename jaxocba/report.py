@@ -1,7 +1,6 @@
 """A result for people: a table of the scenarios, and a self-contained HTML report."""
 
 import base64
-import csv
 import html
 import io
 import os
@@ -15,7 +14,7 @@ import jax
 import numpy as np
 from matplotlib.figure import Figure
 
-from jaxocba import plots, wording
+from jaxocba import plots, tables, wording
 from jaxocba.core.precision import exact
 from jaxocba.core.problem import Problem, PyTree
 from jaxocba.runs.result import Result, leading
@@ -66,17 +65,7 @@ def data_frame(problem: Problem, result: Result) -> Any:
 
 def write_csv(problem: Problem, result: Result, path: str | os.PathLike[str]) -> None:
     """Write `table`. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
-
-    def inert(value: Any) -> Any:
-        if isinstance(value, int | float):
-            return value
-        text = str(value)
-        return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
-
-    columns = table(problem, result)
-    with Path(path).open("w", newline="", encoding="utf-8-sig") as file:  # Excel needs the mark
-        rows = [columns, *zip(*columns.values(), strict=True)]
-        csv.writer(file).writerows(map(inert, row) for row in rows)
+    tables.write_csv(table(problem, result), Path(path), marked=True)
 
 
 def write_html(

@@ -1,6 +1,7 @@
-"""Tables that compare policies, and how to print and save them."""
+"""Tables that compare policies, and how to print and save any table."""
 
 import csv
+import io
 from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -63,6 +64,26 @@ def text(rows: Sequence[Row], labels: Collection[str] = ()) -> str:
     lines = [names, *([cell(row, name) for name in names] for row in rows)]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
+
+
+def write_csv(columns: Mapping[str, Sequence[Any]], path: Path, *, marked: bool) -> None:
+    """Write users' values. Text that a spreadsheet would run as a formula gets an apostrophe.
+
+    Args:
+        marked: begin with the mark by which Excel knows UTF-8, and which other programs trip on.
+            Text that is not ASCII always gets it.
+    """
+
+    def inert(value: Any) -> Any:
+        if isinstance(value, int | float):
+            return value
+        text = str(value)
+        return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
+
+    text, rows = io.StringIO(), [columns, *zip(*columns.values(), strict=True)]
+    csv.writer(text).writerows(map(inert, row) for row in rows)
+    plain = not marked and text.getvalue().isascii()
+    path.write_text(text.getvalue(), encoding="utf-8" if plain else "utf-8-sig", newline="")
 
 
 def save(rows: Sequence[Row], path: Path, digits: int | None = None) -> None:

@@ -47,6 +47,34 @@ def scenarios(result: Result) -> str:
     )
 
 
+def goal(result: Result) -> float | None:
+    """The next width to aim at: the tolerance if that was missed, or else half the present one."""
+    width = float(np.diff(result.interval)[0])
+    if not 0 < width < np.inf:
+        return None
+    missed = result.converged is not None and not result.converged
+    return float(result._question.tolerance) if missed else float(f"{width / 2:.2g}")
+
+
+def forecast(result: Result) -> str | None:
+    """What the `goal` would take."""
+    if (width := goal(result)) is None:
+        return None
+    samples, seconds = result.forecast(width)
+    if samples == np.inf:
+        return None
+    time = f", or {duration(seconds)} more" if seconds else ""
+    about = float(f"{samples:.2g}")
+    return f"An interval {width:.3g} wide needs about {about:,.0f} samples in all{time}."
+
+
+def duration(seconds: float) -> str:
+    """Roughly, in a unit that suits it."""
+    units = ("days", 86400), ("hours", 3600), ("minutes", 60), ("seconds", 1)
+    name, size = next((unit for unit in units if seconds >= 2 * unit[1]), units[-1])
+    return f"{float(f'{seconds / size:.2g}'):,g} {name}"
+
+
 def warning(result: Result) -> str | None:
     """The `cautions` and the `shortfall`, if there are any."""
     return " ".join(filter(None, [*cautions(result), shortfall(result)])) or None

@@ -37,6 +37,19 @@ def threefry(key: Words, high: ArrayLike, low: ArrayLike) -> Words:
     return x, y
 
 
+def plain_threefry(key: tuple[int, int], high: int, low: int) -> tuple[int, int]:
+    """The same in Python's integers, which for one counter is quicker than any call into JAX."""
+    schedule = (*key, key[0] ^ key[1] ^ int(_PARITY))
+    x, y = high + key[0], (low + key[1]) & 0xFFFFFFFF
+    for group in range(1, 6):
+        for bits in _ROTATIONS[(group - 1) % 2]:
+            x += y
+            y = ((y << bits | y >> 32 - bits) ^ x) & 0xFFFFFFFF
+        x += schedule[group % 3]
+        y = (y + schedule[(group + 1) % 3] + group) & 0xFFFFFFFF
+    return x & 0xFFFFFFFF, y
+
+
 def _blocks(key: Array, shape: tuple[int, ...]) -> Words:
     counter = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
     return threefry((key[0], key[1]), 0, counter)

@@ -3,7 +3,7 @@
 import argparse
 import contextlib
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from jaxocba.cli import cluster, table_files
@@ -16,6 +16,7 @@ from jaxocba.runs.result import Result
 OPTIONS = (
     *("scenarios", "sampler", "decisions", "best", "weights", "features", "deterministic"),
     *("workers", "scheduler", "batch", "timeout", "retries", "no_replay"),
+    *("output", "results", "rolling", "vectorized"),
     *table_files.OPTIONS,
 )
 
@@ -25,6 +26,29 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     add("--scenarios", metavar="TABLE", help="CSV, TSV or xlsx; FILE#SHEET picks a sheet")
     add("--decisions", metavar="TABLE", help="likewise; rows reach the model as dicts by column")
     add("--sampler", metavar="FILE.py:FUNCTION", help="draws a scenario, in place of --scenarios")
+    add("--output", metavar="NAME", help="which of the model's named outputs to ask about")
+    add("--results", nargs="+", metavar="TABLE", help="past runs to start from, as for analyse")
+    add_question(add)
+    add("--workers", type=int, help="local processes that run the model")
+    add("--scheduler", metavar="ADDRESS", help="run the model on this Dask cluster")
+    add("--batch", type=int, help="samples chosen at once (default 1, or 16 in parallel)")
+    for name, text in (
+        ("rolling", "give each worker its next call at once; the result then depends on timing"),
+        ("vectorized", "the model takes arrays of seeds and rows, and computes a whole batch"),
+    ):
+        add(f"--{name}", action="store_true", default=None, help=text)
+    add("--timeout", type=float, metavar="SECONDS", help="kill a call that takes longer")
+    add("--retries", type=int, help="how often to repeat a call that fails (default 0)")
+    add(
+        "--no-replay",
+        action="store_true",
+        default=None,
+        help="resume without checking the model on five stored samples",
+    )
+    table_files.add_options(add)
+
+
+def add_question(add: Callable[..., Any]) -> None:
     add("--best", choices=("max", "min"), help="which mean is best (default max)")
     add("--weights", metavar="COLUMN", help="the column with the scenarios' probabilities")
     add(
@@ -39,27 +63,17 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         default=None,
         help="outputs that never vary are exact",
     )
-    add("--workers", type=int, help="local processes that run the model")
-    add("--scheduler", metavar="ADDRESS", help="run the model on this Dask cluster")
-    add("--batch", type=int, help="samples chosen at once (default 1, or 16 in parallel)")
-    add("--timeout", type=float, metavar="SECONDS", help="kill a call that takes longer")
-    add("--retries", type=int, help="how often to repeat a call that fails (default 0)")
-    add(
-        "--no-replay",
-        action="store_true",
-        default=None,
-        help="resume without checking the model on five stored samples",
-    )
-    table_files.add_options(add)
 
 
 @contextlib.contextmanager
 def problem(args: argparse.Namespace) -> Iterator[Problem]:
     """The user's problem."""
-    needed = ["scenarios"] * (args.sampler is None) + ["decisions", "budget"]
+    needed = ["scenarios"] * (args.sampler is None) + ["decisions"]
+    needed += ["budget"] * (args.tolerance is None)
     needed += ["threshold"] * (args.var is None and args.cvar is None)
     if missing := [name for name in needed if getattr(args, name) is None]:
-        raise ValueError(f"your own model needs --{', --'.join(missing)}")
+        names = ", --".join(missing).replace("budget", "budget or --tolerance")
+        raise ValueError(f"your own model needs --{names}")
     columns, decisions = table_files.read(args)
     scenarios = _scenarios(args, columns)
     with cluster.executor(args.scheduler) as executor:
@@ -71,6 +85,9 @@ def problem(args: argparse.Namespace) -> Iterator[Problem]:
             timeout=args.timeout,
             retries=args.retries or 0,
             replay=not args.no_replay,
+            output=args.output,
+            rolling=bool(args.rolling),
+            vectorized=bool(args.vectorized),
         )
         yield Problem(
             simulate,

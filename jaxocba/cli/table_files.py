@@ -22,14 +22,29 @@ def read(args: argparse.Namespace) -> tuple[dict[str, list[Any]], dict[str, list
     """The columns of the scenarios, which a sampler leaves empty, and of the decisions."""
     if args.scenarios is None and args.scenario_names:
         raise ValueError("--scenario-names names the columns of --scenarios, which is not given")
-    scenarios = {} if args.scenarios is None else _table(args.scenarios, args.scenario_names, args)
-    decisions = _table(args.decisions, args.decision_names, args)
+    scenarios = {} if args.scenarios is None else table(args.scenarios, args.scenario_names, args)
+    decisions = table(args.decisions, args.decision_names, args)
     if unknown := set(args.text or ()) - {*scenarios, *decisions}:
         raise ValueError(f"--text names {', '.join(sorted(unknown))}, which neither table has")
     return scenarios, decisions
 
 
-def _table(source: str, names: list[str] | None, args: argparse.Namespace) -> dict[str, list[Any]]:
+def results(args: argparse.Namespace) -> list[dict[str, list[Any]]]:
+    """The tables of past runs."""
+    if len({Path(source).resolve() for source in args.results}) < len(args.results):
+        raise ValueError("a table of results is named twice, so its runs would count twice")
+    return [table(source, None, args, missing=True) for source in args.results]
+
+
+def is_table(word: str) -> bool:
+    """Whether it names a file, and not a column."""
+    suffix = Path(word.rpartition("#")[0] or word).suffix.lower()
+    return suffix in (".csv", ".tsv", ".txt", ".xlsx") or bool(suffix and Path(word).is_file())
+
+
+def table(
+    source: str, names: list[str] | None, args: argparse.Namespace, missing: bool = False
+) -> dict[str, list[Any]]:
     path, _, sheet = source.rpartition("#")
     if Path(source).exists() or not path:
         path, sheet = source, ""
@@ -40,4 +55,5 @@ def _table(source: str, names: list[str] | None, args: argparse.Namespace) -> di
         decimal=args.decimal,
         text=args.text or (),
         names=names and [name.strip() for word in names for name in word.split(",")],
+        missing=missing,
     )

@@ -47,6 +47,18 @@ def propose(stage: Stage, state: Ranking, size: int) -> Array:
     return lax.scan(step, state, length=size)[1]
 
 
+def suppose(stage: Stage, state: Ranking, addresses: Array, count: Array) -> Ranking:
+    """As if the first `count` of some samples had come out at their cells' means."""
+
+    def step(turn: Array, state: Ranking) -> Ranking:
+        address = take(addresses, turn)
+        row = state.row(address[:1])._replace(pick=address[1:2])
+        mean = statistics.margin(unpack(take(row.cells[0], address[1])), jnp.zeros((), real()))
+        return state.update(address[:1], _observe(stage, address[:1], row, mean).rows)
+
+    return lax.fori_loop(jnp.int32(0), count, step, state)
+
+
 def absorb(
     stage: Stage, state: Ranking, addresses: Array, values: Array, count: Array
 ) -> tuple[Ranking, Array | None]:

@@ -2,11 +2,14 @@
 
 import json
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
+
+import numpy as np
 
 from jaxocba.core.addresses import Address
 from jaxocba.core.problem import Problem
+from jaxocba.hosting import outputs
 from jaxocba.hosting.calling.calls import Commanded
 from jaxocba.hosting.calling.runner import complete
 from jaxocba.hosting.drawing import Sampler
@@ -15,21 +18,25 @@ from jaxocba.hosting.requests import Request
 from jaxocba.scenarios import kind_of
 from jaxocba.storage import fingerprint
 from jaxocba.storage.identity import bound_arguments, digest
-from jaxocba.storage.journal import Journal
+from jaxocba.storage.journal import UNNAMED
+from jaxocba.storage.store import Store
 
 _STATES, _DRAWN = "fingerprints.json", "drawn.log"
 _MOST_STATES = 16
 
 
 class History:
-    """The states that the model has had while its run was open, and the scenarios it was given."""
+    """The states that the model has had while its directory was open, and the scenarios it got.
 
-    def __init__(self, journal: Journal, problem: Problem, unverified: list[str]) -> None:
-        """`unverified` names the tables that the manifest could not vouch for."""
-        self._directory, self._problem, self._host = journal.directory, problem, problem.simulate
-        self._samples, self._unverified, self._accepted = dict(journal.samples), unverified, False
+    Attributes:
+        output: the name of the one that is asked about, if the directory or the problem gives it.
+    """
+
+    def __init__(self, store: Store, problem: Problem, most: int) -> None:
+        """Has the store read its samples, of up to `most` sampled scenarios."""
+        self._store, self._problem, self._host = store, problem, problem.simulate
+        self._directory, self._accepted = store.directory, False
         self._pending: list[str] = []  # lines that wait for the run to be accepted
-        self._paid = {address[0] for address in self._samples}
         try:
             self._known: dict[str, Any] = dict(json.loads(self._directory.read(_STATES) or b"{}"))
         except (ValueError, TypeError):
@@ -39,27 +46,34 @@ class History:
         # An argument that the model itself changes, such as a cache, makes no other model.
         if (now := bound_arguments(self._host.function)) not in self._known.get("arguments", ()):
             self._directory.insist(
-                {} if "model arguments" in unverified else {"model arguments": now}
+                {} if "model arguments" in store.unverified else {"model arguments": now}
             )
-        if not self._samples:  # states that gave no sample vouch for none
-            self._known = {}
+        self._now, self._call = self._state(), self._known.get("call")
+        self._edited = self._now["model"] not in self._known.get("model", [self._now["model"]])
+        self.output, column = self._names()
+        self._naming, self._noted_call = (
+            column != (self.output or UNNAMED),
+            not self._host.vectorized,
+        )
+        store.read(column, most, problem.feasible)
+        self._paid = set(np.unique(store.samples.addresses[:, 0]).tolist())
+        if not store.journal.lines:  # states that gave no sample vouch for none
+            self._known, self._edited = {}, False
 
-    def check(
-        self, request: Callable[[Address], Request], most: int, drawn: Sampler | None
-    ) -> None:
-        """Refuse to go on if the stored samples, of up to `most` scenarios, are another model's."""
-        samples = {address: x for address, x in self._samples.items() if address[0] < most}
-        state, place = self._state(), self._directory.name
-        suspects = self._changed_rows(state, "scenarios"), self._changed_rows(state, "decisions")
+    def check(self, request: Callable[[Address], Request], drawn: Sampler | None) -> None:
+        """Refuse to go on if the stored samples are another model's."""
+        store, place = self._store, self._directory.name
+        samples = store.samples[np.isfinite(store.samples.outputs)]
+        suspects = self._changed_rows("scenarios"), self._changed_rows("decisions")
         tables = [
             name for name, rows in zip(("scenarios", "decisions"), suspects, strict=True) if rows
         ]
-        model = ["model"] * (state["model"] not in self._known.get("model", [state["model"]]))
+        model = ["model"] * self._edited
         edited = " and ".join(f"the {name}" for name in (*model, *tables)) or None
         callable_, replay = self._host.function is not None, self._host.replay
         if samples and drawn is not None:
             unrecorded = not self._drawn
-            drawn(max(samples)[0])
+            drawn(int(samples.addresses[:, 0].max()))
             if (
                 unrecorded
                 and not (callable_ and replay)
@@ -67,28 +81,57 @@ class History:
             ):
                 raise self._other_scenario(0)
         if samples and callable_ and replay:
-            again = Replay(samples, suspects, request)
-            complete(again, self._host, None)
+            call = self._stored_call(samples)
+            rows = suspects[0] + store.reweighted, suspects[1]
+            again = Replay(samples, self.output or None, rows, request, call)
+            complete(again, self._host, rows=len(call or ()))
+            # Some other rows in one call may be all that is different.
+            again.erratic |= bool(self._host.vectorized and not call and again.differs)
             again.conclude(place, edited)
         elif samples and tables and replay:
             raise ValueError(
                 f"{place} holds a different run (objects in {edited} differ): use another "
                 "directory, or if their outputs still hold, host(replay=False)"
             )
-        elif samples and edited:
+        elif store.journal.lines and edited:
             warnings.warn(
                 f"the code or data of {edited} changed since {place} was written: if that alters "
                 "any output, use another directory",
                 stacklevel=2,
             )
-        if samples and self._unverified and not self._known:
+        if samples and store.reweighted and not (callable_ and replay):
             warnings.warn(
-                f"{place} did not record the objects in its {' and '.join(self._unverified)}: if "
+                f"{len(store.reweighted):,} scenarios differ from those in {place} only in a "
+                "column of weights, so their samples are reused: if the model reads it, use "
+                "another directory",
+                stacklevel=2,
+            )
+        if samples and store.unverified and not self._known:
+            warnings.warn(
+                f"{place} did not record the objects in its {' and '.join(store.unverified)}: if "
                 "those changed, use another directory",
                 stacklevel=2,
             )
+        if store.journal.lines and not samples:
+            warnings.warn(
+                f"none of the {store.journal.lines:,} samples in {place} applies: they are of "
+                "other scenarios, decisions or outputs. They are kept",
+                stacklevel=2,
+            )
+
+    def accept(self) -> None:
+        """From now on, what the run does is recorded."""
         self._accepted = True
-        self._remember(state)
+        if self._naming and self.output and self._store.samples:
+            self._store.name_the_output(self.output)
+        self._remember(self._now)
+
+    def note_call(self, addresses: Sequence[Address]) -> None:
+        """Remember which rows a vectorized model got in its first call: see `Replay`."""
+        if not self._noted_call:
+            self._call = [list(self._store.outward(address)) for address in addresses]
+            self._remember(self._now)
+            self._noted_call = True
 
     def note_scenario(self, number: int, scenario: Any) -> None:
         """Record a sampled scenario, which must be the one that its samples were paid for."""
@@ -129,12 +172,43 @@ class History:
             "decisions": fingerprint.rows(problem.decisions),
         }
 
-    def _changed_rows(self, state: dict[str, Any], name: str) -> list[int]:
-        pairs = zip(self._known.get(name) or (), state[name] or (), strict=False)
-        return [i for i, (before, now) in enumerate(pairs) if before != now]
+    def _names(self) -> tuple[str | None, str]:
+        """Of the output that is asked about, and of the stored one that stands for it."""
+        names, wanted, host = self._store.journal.names, self._host.output, self._host
+        if wanted in names or not names:
+            return wanted, wanted or UNNAMED
+        if wanted is None and (UNNAMED in names or len(names) == 1):
+            return min(names), min(names)
+        if wanted and UNNAMED in names and host.function is not None and host.replay:
+            return wanted, UNNAMED  # if the replay agrees
+        if wanted and (self._edited or not host.replay):  # the model may have gained it
+            return wanted, wanted
+        raise ValueError(f"{self._directory.name} holds {outputs.choice(list(names), wanted)}")
+
+    def _stored_call(self, samples: Any) -> list[Address] | None:
+        if not (self._host.vectorized and self._call):
+            return None
+        found, k = self._store.inward(self._call), self._problem.shape[1]
+        whole = (found.addresses >= 0).all() and np.isin(found.keys(k), samples.keys(k)).all()
+        return [address for address, _ in found.items()] if whole else None
+
+    def _numbers(self, name: str) -> list[int]:
+        numbers = self._store.numbers[name == "decisions"]
+        return [] if numbers is None else numbers.tolist()
+
+    def _changed_rows(self, name: str) -> list[int]:
+        before = dict(enumerate(self._known.get(name) or ()))
+        pairs = enumerate(zip(self._numbers(name), self._now[name] or (), strict=False))
+        return [row for row, (number, now) in pairs if before.get(number) not in (None, now)]
 
     def _remember(self, state: dict[str, Any]) -> None:
         self._flush()
+        state = state | ({"call": self._call} if self._call else {})
+        for name in ("scenarios", "decisions"):  # by the directory's numbers
+            rows = dict(enumerate(self._known.get(name) or ()))
+            now = zip(self._numbers(name), state[name] or (), strict=False)
+            rows.update((number, x) for number, x in now if number < self._store.size(name))
+            state[name] = [rows.get(i) for i in range(max(rows, default=-1) + 1)] or None
         for name in ("model", "arguments"):
             states = list(dict.fromkeys([*self._known.get(name, ()), state[name]]))
             state[name] = states[:1] + states[1:][-_MOST_STATES:]

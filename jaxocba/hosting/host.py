@@ -9,10 +9,11 @@ from typing import Any, ClassVar
 import numpy as np
 
 from jaxocba.core.checks import whole_number
+from jaxocba.hosting.calling.jobs import is_submitit
 
-Function = Callable[[np.random.Generator, Any, Any], float]
+Function = Callable[[Any, Any, Any], Any]
 
-PARALLEL_BATCH = 16  # docs/own-simulator.md shows what batches cost in accuracy
+PARALLEL_BATCH, VECTOR_BATCH = 16, 64  # docs/workers.md shows what batches cost in accuracy
 
 
 @dataclasses.dataclass(frozen=True)
@@ -26,6 +27,9 @@ class Host:
     timeout: float | None
     retries: int
     replay: bool = True
+    output: str | None = None
+    rolling: bool = False
+    vectorized: bool = False
     on_host: ClassVar[bool] = True
 
     def __call__(self, *_: Any) -> Any:
@@ -37,6 +41,10 @@ class Host:
     @property
     def usual_batch(self) -> int:
         """The batch size if neither the user nor a run directory gives one."""
+        if self.vectorized:
+            return VECTOR_BATCH
+        if self.rolling and self.workers is not None:
+            return self.workers
         return 1 if self.workers is None and self.executor is None else PARALLEL_BATCH
 
 
@@ -44,11 +52,14 @@ def host(
     function: Function | None = None,
     *,
     workers: int | None = None,
-    executor: Executor | None = None,
+    executor: Any = None,
     batch: int | None = None,
     timeout: float | None = None,
     retries: int = 0,
     replay: bool = True,
+    output: str | None = None,
+    rolling: bool = False,
+    vectorized: bool = False,
 ) -> Host:
     """Make any Python function the `simulate` of a `Problem`.
 
@@ -56,21 +67,27 @@ def host(
     generator or `os.chdir`: see docs/workers.md.
 
     Args:
-        function: `function(rng, scenario, decision)` gives one number, and takes all its randomness
-            from the NumPy generator `rng`. Leave it out to supply the outputs to a `Session`.
+        function: `function(rng, scenario, decision)` takes all its randomness from the NumPy
+            generator `rng`. It gives one number, or several by name: a dict, a Series or a data
+            frame of one row. Leave it out to supply the outputs to a `Session`.
         workers: how many local processes call it. By default it runs in this process.
-        executor: any `concurrent.futures` executor, in place of `workers`. You shut it down.
+        executor: one of `concurrent.futures` or submitit, in place of `workers`. You shut it down.
         batch: how many samples are chosen at once. The result depends on this, and not on the
             workers. The default is 1, which is Algorithm 1, or 16 with workers or an executor.
         timeout: seconds after which a call is killed. It makes calls run in a worker process.
         retries: how often a call that fails or times out is repeated, with the same seed.
         replay: whether a run that resumes calls it on up to five stored samples, to check that it
             has not changed. Turn that off for a model that is very costly, or not reproducible.
+        output: which of the named outputs the question is about. A run directory keeps them all.
+        rolling: keep `batch` calls under way, by default one for each of the `workers`, and begin
+            another as each ends. No worker waits, and the result depends on the order of arrival.
+        vectorized: `function(seeds, scenarios, decisions)` computes a whole batch, by default of
+            64 rows. It gets an array of seeds and the rows as columns, and gives an output a row.
     """
     if function is not None and not callable(function):
         raise TypeError(f"host needs a function, not {type(function).__name__}")
     if executor is not None:
-        if not isinstance(executor, Executor):
+        if not isinstance(executor, Executor) and not is_submitit(executor):
             raise TypeError(
                 f"executor must be a concurrent.futures.Executor, not {type(executor).__name__} "
                 "(a Dask client has one: client.get_executor())"
@@ -82,6 +99,10 @@ def host(
             )
     if timeout is not None and not (isinstance(timeout, numbers.Real) and 0 < timeout < np.inf):
         raise ValueError(f"timeout must be a positive number of seconds, not {timeout!r}")
+    if output is not None and not (isinstance(output, str) and output):
+        raise TypeError(f"output must be the name of one output, not {output!r:.80}")
+    if rolling and vectorized:
+        raise ValueError("rolling refills single calls, so a vectorized model cannot roll")
     return Host(
         function,
         None if workers is None else whole_number("workers", workers, 1),
@@ -90,4 +111,7 @@ def host(
         timeout,
         whole_number("retries", retries, 0),
         bool(replay),
+        output,
+        bool(rolling),
+        bool(vectorized),
     )

@@ -1,14 +1,12 @@
-"""A sample that is due, and the output that comes back for it."""
+"""A sample that is due."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any, Protocol
-
-import numpy as np
 
 from jaxocba.core.addresses import Address
 from jaxocba.core.status import SimulationError, Status
-
-_NO_NUMBERS = str, bytes, complex, np.complexfloating, np.timedelta64, np.datetime64
+from jaxocba.hosting.addressing import short_seed
 
 
 @dataclasses.dataclass(frozen=True, slots=True)
@@ -29,7 +27,7 @@ class Request:
     @property
     def seed31(self) -> int:
         """A seed from 1 to 2**31 - 2, for the many programs that clamp or refuse a larger one."""
-        return self.seed % (2**31 - 2) + 1
+        return short_seed(self.seed)
 
     def failure(self, reason: str, status: Status, details: str = "") -> SimulationError:
         """An error that says how to replay this sample."""
@@ -42,35 +40,10 @@ class Request:
 
 
 class Asking(Protocol):
-    """What a model can be run for: a `Session`, or the replay that checks one."""
+    """What a model can be run for: a `Course`, or the replay that checks one."""
 
-    @property
-    def used(self) -> int: ...
+    def take(self) -> list[Request]:
+        """Those that have become due since this was last called."""
 
-    def ask(self) -> list[Request]: ...
-
-    def tell(self, request: Request, output: Any, /) -> None: ...
-
-
-def number(output: Any) -> float:
-    """A model's output as a float. The `ValueError` is the start of `Request.failure`'s message."""
-    value = output
-    if not isinstance(value, float):
-        if hasattr(value, "shape") and np.size(value) == 1:
-            value = np.asanyarray(value).ravel()[0]
-        if isinstance(value, np.timedelta64) or hasattr(value, "total_seconds"):
-            raise ValueError(f"the simulator returned the duration {value!r}, which needs a unit,")
-        if (
-            isinstance(value, _NO_NUMBERS)
-            or value is np.ma.masked
-            or not hasattr(value, "__float__")
-            or np.ndim(value)
-        ):
-            raise ValueError(f"the simulator returned {output!r:.80}, which is not one number,")
-    try:
-        real = float(value)
-    except (TypeError, ValueError, OverflowError) as error:
-        raise ValueError(f"the simulator returned what is no float ({error})") from None
-    if not abs(real) < 1e150:
-        raise ValueError(f"the simulator returned {real}")
-    return real
+    def tell(self, addresses: Sequence[Address], returned: Sequence[Any], /) -> None:
+        """Give the outputs of one call."""

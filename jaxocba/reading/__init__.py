@@ -11,7 +11,7 @@ from jaxocba.reading.dialects import Hints
 from jaxocba.reading.files import check_rows, read_lines
 from jaxocba.reading.header import split
 from jaxocba.reading.lines import Notes, as_text, check_area
-from jaxocba.reading.parsing import parse_column
+from jaxocba.reading.parsing import parse_column, parse_with_gaps
 from jaxocba.reading.rows import data_rows
 from jaxocba.reading.summaries import without_summaries
 from jaxocba.reading.values import decimal_mark
@@ -25,6 +25,7 @@ def read_table(
     decimal: str | None = None,
     text: Collection[str] = (),
     names: Sequence[str] | None = None,
+    missing: bool = False,
 ) -> dict[str, list[Any]]:
     """The columns of a text or xlsx table, by name, for a problem's scenarios or decisions.
 
@@ -37,6 +38,8 @@ def read_table(
         decimal: "." or ",", for a file whose numbers do not show which it uses.
         text: columns to keep as text whatever they look like.
         names: of the columns, in order, for a file that has no header.
+        missing: allow blanks, NA and the like among numbers, as in a table of results. They are
+            read as NaN.
     """
     if decimal not in (None, ".", ","):
         raise ValueError(f"decimal must be '.' or ',', not {decimal!r}")
@@ -55,13 +58,13 @@ def read_table(
         body = data_rows(header, body, text, notes)
         body = without_summaries(header, body, text, decimal, notes)
         check_rows(len(body))
-        columns, texts = named_columns(header, body, text, notes)
+        columns, texts = named_columns(header, body, text, notes, missing)
         numeric = [cells for name, cells in columns.items() if name not in texts]
         mark = decimal or decimal_mark(numeric, delimiter)
         table = {
             name: [as_text(cell) for _, cell in cells]
             if name in texts
-            else parse_column(name, cells, mark, notes)
+            else (parse_with_gaps if missing else parse_column)(name, cells, mark, notes)
             for name, cells in columns.items()
         }
     except ValueError as error:

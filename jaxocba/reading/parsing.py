@@ -43,6 +43,21 @@ def parse_column(name: str, cells: Cells, mark: str, notes: Notes) -> list[Any]:
     return [cell for _, cell in cells]
 
 
+def parse_with_gaps(name: str, cells: Cells, mark: str, notes: Notes) -> list[Any]:
+    """The same, with NaN where a column that is not text lacks a value."""
+    present = [cell for cell in cells if not _is_gap(cell[1])]
+    values = parse_column(name, present, mark, notes)
+    if any(isinstance(value, str) for value in values):
+        return [cell for _, cell in cells]
+    found = iter(values)
+    return [math.nan if _is_gap(cell) else next(found) for _, cell in cells]
+
+
+def _is_gap(cell: Any) -> bool:
+    text = isinstance(cell, str) and "inf" not in cell.lower()
+    return text and bool(not cell or MISSING.fullmatch(cell) or FAILED.fullmatch(cell))
+
+
 def _numbers(name: str, cells: Cells, numbers: list[str]) -> list[int] | list[float]:
     """Integers if that is how they were written, and otherwise floats."""
     if all(str(cell).isdigit() for _, cell in cells):

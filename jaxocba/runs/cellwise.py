@@ -56,6 +56,7 @@ class Cellwise:
         initial: int,
         record: Record | None,
         usual: int,
+        start: int,
     ) -> tuple[Self, np.ndarray]:
         scenarios = question.scenarios
         least = first_samples(scenarios.first, k, scenarios.feasible, initial)
@@ -65,6 +66,7 @@ class Cellwise:
                 f"({least // initial:,} cells x {initial} initial samples). The policy "
                 f"{SURROGATE!r} needs no initial stage, and suits small budgets"
             )
+        least = max(least, start)
         if record is None and (ratio := _stage_ratio(question)) < math.inf:
             base = scenarios.first * initial
             return cls(), schedule.geometric(base, max(least, base), budget, ratio)

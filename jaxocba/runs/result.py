@@ -11,12 +11,15 @@ from jax import Array, lax
 from jaxocba import measures
 from jaxocba._xla.tracing import is_traced
 from jaxocba.core.arrays import T
+from jaxocba.core.checks import fraction
 from jaxocba.core.devices import fetch
 from jaxocba.core.problem import Problem
 from jaxocba.core.status import Status, raise_for
 from jaxocba.inference.evidence import Evidence
 from jaxocba.measures.base import Measure
 from jaxocba.measures.certainty import Certainty, Question, certainty, narrow
+from jaxocba.runs import forecast
+from jaxocba.runs.forecast import Forecast
 
 
 @jax.tree_util.register_dataclass
@@ -34,7 +37,8 @@ class Result:
         exceeds: [n] whether the best sample mean is greater than the threshold.
         leader: [n] the decision with the best sample mean. It is not certified as the best
             decision: the method does not try to find that.
-        counts: [n, k] samples in each cell. They sum to the budget, unless the run stopped early.
+        counts: [n, k] samples in each cell. They sum to the budget, unless the run stopped early
+            or had more to start from.
         means: [n, k] sample means, NaN where the decision is not feasible.
         standard_errors: [n, k] of those means, under the run's variance rule. They are infinite
             where outputs that never varied leave the mean unknown.
@@ -97,6 +101,30 @@ class Result:
         """[] the confidence of `interval`."""
         return self._question.confidence
 
+    @property
+    def reused(self) -> int:
+        """How many of the samples came from a run directory or from `results`.
+
+        This and the seconds of `forecast` are no part of the pytree.
+        """
+        return vars(self).get("_costs", (0, None))[0]
+
+    def forecast(self, tolerance: float) -> Forecast:
+        """About what it takes to make the interval this narrow: `samples` in all, more `seconds`.
+
+        The samples are infinite while the interval is. The seconds are those of a `host` simulator
+        with the same workers, and otherwise None.
+        """
+        if np.ndim(self.value) or is_traced(self.value):
+            raise ValueError("a forecast is for one run's result, outside jit and vmap")
+        tolerance = fraction("tolerance", tolerance, self._question.measure.widest)
+        counts, width = np.asarray(self.counts), float(np.diff(self.interval)[0])
+        samples = forecast.samples(
+            self._question, counts, width, tolerance, self.misfit is not None
+        )
+        pace = vars(self).get("_costs", (0, None))[1]
+        return Forecast(samples, pace and pace * float(samples - counts.sum()))
+
     def raise_for_status(self) -> None:
         """Raise `SimulationError` unless the status is OK. Call it on results made under `jit`."""
         raise_for(self.status, self.fault)
@@ -129,6 +157,12 @@ def for_each_run(result: Result, function: Callable[..., T], *inputs: Any) -> T:
         return under(result.value.ndim, *inputs)
     with jax.enable_x64():  # a host run's
         return fetch(under(result.value.ndim, *inputs))
+
+
+def with_costs(result: Result, reused: int, pace: float | None) -> Result:
+    """With what depends on how the run came by its samples: `pace` is in seconds for each."""
+    vars(result)["_costs"] = reused, pace
+    return result
 
 
 def in_play(result: Result) -> Array:

@@ -100,8 +100,12 @@ class Method(Protocol):
         initial: int,
         record: Record | None,
         usual: int,
+        start: int,
     ) -> tuple[Self, np.ndarray]:
-        """The method and the run's marks, of which a run in one stage has the `usual` number."""
+        """The method and the run's marks, of which a run in one stage has the `usual` number.
+
+        The run has `start` samples before it chooses any, if that is more than its initial stage.
+        """
 
     def features(self, problem: Problem) -> Any:
         """What it needs to know of the scenarios and decisions, if anything."""

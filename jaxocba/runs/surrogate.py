@@ -67,6 +67,7 @@ class Surrogate:
         initial: int,
         record: Record | None,
         usual: int,
+        start: int,
     ) -> tuple[Self, np.ndarray]:
         cells, checks = question.scenarios.size * k, question.tolerance is not None
         if budget < LEAST:
@@ -74,14 +75,14 @@ class Surrogate:
         if cells > _MOST_CELLS:
             raise ValueError(f"the surrogate takes at most {_MOST_CELLS:,} cells, not {cells:,}")
         pairs = int(np.clip(cells, LEAST // 2, _FIRST // 2))
-        ends = 2 * schedule.geometric(pairs, pairs, budget, _CHECKS if checks else _RATIO).astype(
-            int
+        steps = schedule.geometric(pairs, pairs, budget, _CHECKS if checks else _RATIO)
+        least, ends = max(LEAST, start), 2 * steps.astype(int)
+        wanted = [budget] if record is None else schedule.recorded(least, budget, record)
+        ends = np.union1d([*ends[ends < budget], *[start] * (start >= LEAST)], wanted).astype(
+            np.int32
         )
-        wanted = [budget] if record is None else schedule.recorded(LEAST, budget, record)
-        ends = np.union1d(ends[ends < budget], wanted).astype(np.int32)
-        return cls(ends, checks | np.isin(ends, wanted)), ends if record is None else np.array(
-            wanted
-        )
+        answers = checks & (ends >= start) | np.isin(ends, wanted)
+        return cls(ends, answers), ends if record is None else np.array(wanted)
 
     def features(self, problem: Problem) -> Features:
         return features.of(problem)
@@ -120,7 +121,7 @@ class Surrogate:
         question, belief, used = run.question, state.belief, state.moments.size.sum(dtype=jnp.int32)
         known = question.measure.counts | belief.fit.moments.size.any()
         aim = jnp.where(known, question.sense.orient(state.estimate.threshold), jnp.nan)
-        thorough = batch_max((self.answers & (self.ends == used)).any())
+        thorough = batch_max(jnp.asarray(self.answers)[jnp.argmax(self.ends >= used)])
         chain, rest = threefry(belief.words, 0, used), threefry(belief.words, 1, used)
         count = jnp.where(thorough, MANY, FEW)
         fit, basis, draws = model.refit(belief.inputs, belief.fit, state.moments, aim, chain, count)

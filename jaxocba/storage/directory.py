@@ -1,4 +1,4 @@
-"""A directory that holds one computation's progress, and refuses any other."""
+"""A directory with a manifest, which one process has open at a time."""
 
 import json
 import os
@@ -10,7 +10,7 @@ import filelock
 
 from jaxocba.core.files import require_format, write_whole
 
-FORMAT = 2
+FORMATS = {"run": 3, "sweep": 2}
 
 
 class Directory:
@@ -23,7 +23,7 @@ class Directory:
     """
 
     def __init__(self, path: Path, kind: str, settings: dict[str, Any]) -> None:
-        self.name, self.path = str(path), path.absolute()
+        self.name, self.path, self._kind = str(path), path.absolute(), kind
         self.path.mkdir(parents=True, exist_ok=True)
         self._lock = filelock.FileLock(self.path / "lock", timeout=0, thread_local=False)
         try:
@@ -31,7 +31,7 @@ class Directory:
         except filelock.Timeout:
             raise ValueError(f"{path} is in use by another run: wait for that to end") from None
         try:
-            self.manifest = self._read(f"{kind}.json", settings)
+            self.manifest = self._read(settings)
         except BaseException:
             self.close()
             raise
@@ -49,6 +49,12 @@ class Directory:
             raise ValueError(
                 f"{self.name} holds a different run ({'; '.join(changes)}): use another directory"
             )
+
+    def declare(self, settings: dict[str, Any]) -> None:
+        """Replace the manifest with one in the newest format."""
+        self.manifest = {**settings, "format": FORMATS[self._kind]}
+        text = json.dumps({"format": None} | self.manifest, indent=2)
+        self.write(f"{self._kind}.json", lambda file: file.write(text.encode()))
 
     def write(self, name: str, fill: Callable[[BinaryIO], object]) -> None:
         """Make a file durably, and whole or not at all."""
@@ -78,21 +84,18 @@ class Directory:
     def close(self) -> None:
         self._lock.release()
 
-    def _read(self, name: str, new: dict[str, Any]) -> dict[str, Any]:
-        path = self.path / name
+    def _read(self, new: dict[str, Any]) -> dict[str, Any]:
+        path = self.path / (name := f"{self._kind}.json")
         if not path.exists():
             if orphans := sorted(self.path.glob("samples.csv")) + sorted(
                 self.path.glob("part-*.npz")
             ):
                 raise ValueError(f"{orphans[0]} has no {name} beside it: use another directory")
-            self.write(
-                name,
-                lambda file: file.write(json.dumps({"format": FORMAT, **new}, indent=2).encode()),
-            )
+            self.declare(new)
         try:
             stored = json.loads(path.read_bytes())
             version = stored["format"]
         except (ValueError, KeyError, TypeError):
             raise ValueError(f"{path} is damaged, or was not written by jaxocba") from None
-        require_format(path, version, FORMAT)
+        require_format(path, version, FORMATS[self._kind])
         return stored

@@ -1,4 +1,4 @@
-"""What makes two runs the same run, in a form that can be stored and compared."""
+"""What makes two models or two questions the same, in a form that can be stored and compared."""
 
 import dataclasses
 import functools
@@ -18,17 +18,19 @@ from jaxocba.runs.run import Run
 
 _ADDRESS = re.compile(r"(?<=\S) at 0x[0-9a-fA-F]+")
 _MODULE = re.compile(r"_jaxocba_model_\w+")  # the name of a model's file changes with its text
+_LONG = 200  # characters
 
 
 class Identity(NamedTuple):
-    settings: dict[str, Any]
+    origin: dict[str, Any]  # what all the samples of a directory share
+    question: dict[str, Any]  # what decides which of them a run draws, but for when it stops
     with_addresses: list[str]  # the settings with an object whose `repr` shows where it is
 
 
 def identity(
     problem: Problem, run: Run, replication: int, policy: PolicyLike | None, variance: str
 ) -> Identity:
-    """Everything that decides which samples a run draws, but the batch size and when it stops.
+    """Each of these settings was in format 1, and keeps its form.
 
     A model or a sampler counts by its name and bound arguments, not its code, so that a run can go
     on after a fault in it has been mended. `History` checks the rest.
@@ -42,21 +44,34 @@ def identity(
         "weights": problem.weights,
         "model arguments": bound,
     }
-    settings = {
+    texts = {name: _text(x) for name, x in (tables | {"policy": policy}).items()}
+    digests = {name: None if x is None else _hashed(texts[name]) for name, x in tables.items()}
+    origin = {
         "model": model,
+        "model arguments": digests.pop("model arguments"),
+        "sampler": digests["scenarios"] if drawing else None,
+        "seed": stored_seed(run.root),
+        "replication": replication,
+    }
+    question = {
         "shape": [None if drawing else problem.shape[0], problem.shape[1]],
-        **{name: None if value is None else digest(value) for name, value in tables.items()},
+        **digests,
         "measure": None if measure.level is None else f"{measure.name} {float(measure.level)}",
         "threshold": float(problem.threshold) if measure.level is None else None,
         "best": problem.best,
-        "seed": stored_seed(run.root),
-        "replication": replication,
         "policy": policy_identity(measure.policy_name if policy is None else policy),
         "initial": int(run.initial),
         "variance": variance,
     }
-    tables["policy"] = policy
-    return Identity(settings, [name for name, x in tables.items() if "\\u0000" in _text(x)])
+    return Identity(origin, question, [name for name, x in texts.items() if "\\u0000" in x])
+
+
+def described(value: Any) -> Any:
+    """A table's value as JSON data that is the same in every process, or a digest if it is long."""
+    if isinstance(value, float) and not value.is_integer():
+        return value
+    text = json.dumps(plain := _plain(value))
+    return plain if len(text) <= _LONG else _hashed(text)
 
 
 def bound_arguments(function: Any) -> str | None:
@@ -88,7 +103,11 @@ def _name(thing: Any) -> str:
 
 
 def digest(value: Any) -> str:
-    return "sha256:" + hashlib.sha256(_text(value).encode()).hexdigest()
+    return _hashed(_text(value))
+
+
+def _hashed(text: str) -> str:
+    return "sha256:" + hashlib.sha256(text.encode()).hexdigest()
 
 
 def _text(value: Any) -> str:

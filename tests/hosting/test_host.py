@@ -235,18 +235,14 @@ def test_a_torn_or_damaged_line_costs_only_its_sample(cut, tmp_path):
         assert counted.count() == calls
 
 
-def test_another_run_is_refused_with_the_reason(tmp_path):
+def test_another_model_or_seed_is_refused_with_the_reason(tmp_path):
     hosted = problem()
     run(hosted, directory=tmp_path)
     before = (tmp_path / "samples.csv").read_bytes()
-    moved = jax.tree.map(lambda x: x + 1, hosted.scenarios)
+    drawn = jo.Problem(hosted.simulate, jo.sampled(abs), hosted.decisions, 0.5)
     for other, options, reason in [
-        (hosted.replace(threshold=1), {}, "threshold was 0.5, and is now 1.0"),
-        (hosted.replace(scenarios=moved), {}, "the scenarios differ"),
-        (hosted.replace(weights=np.arange(13)), {}, "the weights differ"),
         (problem(abs), {}, "model was model, and is now abs"),
-        (problem(batch=4), {}, "batch was 1"),
-        (hosted, {"policy": "ea"}, "policy was ocba-2s"),
+        (drawn, {}, "the sampler differ"),
         (hosted, {"replication": 1}, "replication was 0"),
     ]:
         with pytest.raises(ValueError, match=reason):

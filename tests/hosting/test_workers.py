@@ -32,20 +32,19 @@ class Script:
 
     def __init__(self, scenarios):
         self.due = {i: jo.Request((i, 0, 0), i, row, 0) for i, row in enumerate(scenarios)}
-        self.outputs, self.used = {}, 0
+        self.outputs = {}
 
-    def ask(self):
-        return list(self.due.values())
+    def take(self):
+        due, self.due = self.due, {}
+        return list(due.values())
 
-    def tell(self, request, output):
-        del self.due[request.seed]
-        self.outputs[request.seed] = output
-        self.used += 1
+    def tell(self, addresses, outputs):
+        self.outputs[addresses[0][0]] = outputs[0]
 
 
 def outputs(function, scenarios=(0,), **options):
     session = Script(scenarios)
-    runner.complete(session, jo.host(function, **options), None)
+    runner.complete(session, jo.host(function, **options))
     return [session.outputs[i] for i in range(len(scenarios))]
 
 
@@ -216,7 +215,7 @@ def test_a_class_that_only_a_later_row_brings(write, pool):
             return super().ask()[:1]
 
     session = OneByOne([None, rows.Row()])
-    runner.complete(session, jo.host(mine.simulate, executor=pool), None)
+    runner.complete(session, jo.host(mine.simulate, executor=pool))
     assert session.outputs == {0: 1, 1: 10}
 
 
@@ -474,10 +473,10 @@ def test_dask_keeps_the_calls_in_flight_when_one_fails(write, client, tmp_path):
     session = Script(range(200))
     host = jo.host(importlib.import_module("mine").simulate, executor=client.get_executor())
     with pytest.raises(jo.SimulationError, match="on purpose"):
-        runner.complete(session, host, None)
+        runner.complete(session, host)
     wait_until(lambda: not any(client.processing().values()))
     assert {int(path.stem) for path in tmp_path.glob("*.paid")} == {*session.outputs}
-    assert 3 <= session.used < 50
+    assert 3 <= len(session.outputs) < 50
 
 
 def test_ctrl_c_keeps_the_calls_that_have_ended():
@@ -494,7 +493,7 @@ def test_ctrl_c_keeps_the_calls_that_have_ended():
 
     session, executor = Script(range(6)), Interrupted()
     with pytest.raises(KeyboardInterrupt):
-        runner.complete(session, jo.host(lambda rng, s, d: s, executor=executor), None)
+        runner.complete(session, jo.host(lambda rng, s, d: s, executor=executor))
     assert session.outputs == {0: 0, 2: 2, 3: 3}
     assert executor.futures[1].cancelled()
 
@@ -554,8 +553,8 @@ def test_programs_end_with_the_process(write, workers, name):
         from jaxocba.cli.named import Named
         from jaxocba.hosting.calling.runner import complete
         signal.signal(signal.SIGINT, signal.default_int_handler)
-        session = types.SimpleNamespace(used=0, ask=lambda: [jo.Request((0, 0, 0), 0, "hang", 0)])
-        complete(session, jo.host(Named("model.py", "simulate"), workers={workers}), None)
+        session = types.SimpleNamespace(take=lambda: [jo.Request((0, 0, 0), 0, "hang", 0)])
+        complete(session, jo.host(Named("model.py", "simulate"), workers={workers}))
     """
     process = subprocess.Popen([sys.executable, "-c", code])
     try:

@@ -1,5 +1,6 @@
 """No cache and no directory answers for a model, a policy or a table that has changed."""
 
+import contextlib
 import functools
 import os
 
@@ -16,9 +17,9 @@ def base(simulate):
     return jo.Problem(simulate, np.arange(8.0), np.array([0, 0.5]), 4.75)
 
 
-def hosted(function, directory, decisions=(0, 0.5), **options):
+def hosted(function, directory, decisions=(0, 0.5), budget=200, **options):
     problem = base(jo.host(function, **options)).replace(decisions=list(decisions))
-    return jo.estimate(problem, key=KEY, budget=200, directory=directory)
+    return jo.estimate(problem, key=KEY, budget=budget, directory=directory)
 
 
 def closure(shift, where=None):
@@ -87,6 +88,15 @@ def test_a_model_that_ignores_its_seed(tmp_path):
         hosted(make(10), tmp_path)
 
 
+@contextlib.contextmanager
+def another_row():
+    """An object that shows its change is a new row. One that hides it is refused."""
+    try:
+        yield
+    except ValueError as error:
+        assert "a different run" in str(error)  # noqa: PT017
+
+
 @pytest.mark.parametrize(
     ("make", "use"),
     [
@@ -104,17 +114,18 @@ def test_objects_in_a_table(make, use, tmp_path, recwarn):
     first = hosted(model, tmp_path / "run", kept)
     assert_same(hosted(model, tmp_path / "run", [make(0.0), make(0.5)]), first)
     assert not recwarn
-    with pytest.raises(ValueError, match="a different run"):
-        hosted(model, tmp_path / "run", [make(0.0), make(10.0)])
+    with another_row():
+        changed = hosted(model, tmp_path / "run", [make(0.0), make(10.0)], budget=400)
+        assert changed.reused == first.counts[:, 0].sum()
 
     def session(x):
         problem = base(jo.host()).replace(decisions=[make(0.0), make(x)])
         return jo.Session(problem, key=KEY, budget=200, directory=tmp_path / "told")
 
     with session(0.5) as told:
-        told.tell((0, 0, 0), 1.0)
-    with pytest.raises(ValueError, match="a different run"):
-        session(10.0)
+        told.tell((0, 1, 0), 1.0)
+    with another_row(), session(10.0) as changed:
+        assert changed.used == 0
 
 
 def test_a_sampler_must_give_the_same_scenarios(tmp_path):

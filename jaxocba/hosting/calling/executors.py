@@ -13,6 +13,7 @@ from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 from jaxocba.hosting.calling.calls import call
+from jaxocba.hosting.calling.jobs import Jobs, is_submitit
 from jaxocba.hosting.calling.parcel import Parcel, Unpacked
 from jaxocba.hosting.calling.surroundings import Place, machine
 from jaxocba.hosting.host import Function
@@ -50,15 +51,17 @@ class Borrowed:
     """A call carries the model only after a worker has said that it lacks it.
 
     Attributes:
-        cancels: whether cancelling a future spares a call that has begun. Dask's does not.
+        cancels: whether cancelling spares a call that has begun. On Dask and in jobs it does not.
     """
 
-    def __init__(self, function: Function, executor: Executor) -> None:
-        self._function, self._executor = function, executor
+    def __init__(self, function: Function, executor: Executor, most_jobs: int) -> None:
+        self._jobs = is_submitit(executor)  # each of which is a new worker
+        self._function, self._executor = function, Jobs(executor) if self._jobs else executor
         self._parcel = Parcel(function, executor)
         dask = sys.modules.get("distributed.cfexecutor")
-        self.cancels = not (dask and isinstance(executor, dask.ClientExecutor))
-        self._width, self._measured = _MOST_QUEUED if self.cancels else _LEAST_QUEUED, -float("inf")
+        self._dask = bool(dask and isinstance(executor, dask.ClientExecutor))
+        self.cancels, self._measured = not (self._dask or self._jobs), -float("inf")
+        self._width = most_jobs if self._jobs else _LEAST_QUEUED if self._dask else _MOST_QUEUED
         self._lacking: collections.deque[_Lacking] = collections.deque()
         self._carriers: dict[Future[Any], _Lacking] = {}
         self._warned: set[str] = set()
@@ -67,7 +70,7 @@ class Borrowed:
 
     def width(self) -> int:
         """How many calls to have out. Where none can be cancelled, all are paid for."""
-        if not self.cancels and time.monotonic() > self._measured + 5:
+        if self._dask and time.monotonic() > self._measured + 5:
             with contextlib.suppress(Exception):  # submitting will tell of a lost cluster
                 threads = self._executor._client.nthreads()  # type: ignore[attr-defined]
                 self._width = max(_LEAST_QUEUED, 2 * sum(threads.values()))
@@ -81,6 +84,8 @@ class Borrowed:
                 data = self._parcel.rows(scenario, decision)
         if worker := self._lacking.popleft() if self._lacking else None:
             load = self._parcel.data(), self._place(worker)
+        elif self._jobs:
+            load = self._parcel.data(), self._parcel.place()
         # Dask answers a call with equal arguments from its store, unless they differ in something.
         names = self._run, self._parcel.token, machine(), uuid.uuid4().hex
         rows = _Rows((scenario, decision), data)

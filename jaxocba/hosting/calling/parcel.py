@@ -16,7 +16,7 @@ from concurrent.futures import Executor
 from typing import Any, NamedTuple
 
 from jaxocba.hosting.calling import pickling, sources, state, surroundings
-from jaxocba.hosting.calling.calls import call
+from jaxocba.hosting.calling.calls import call, fields
 from jaxocba.hosting.calling.pickling import Reach
 from jaxocba.hosting.calling.surroundings import Place, Surroundings
 from jaxocba.hosting.host import Function
@@ -134,10 +134,7 @@ class Unpacked:
         """One output, given rows or their pickle."""
         with self._surroundings.entered():
             rows = pickle.loads(rows) if isinstance(rows, bytes) else rows
-            output = call(self._function, seed, *rows)
-            if sources.is_own(type(output).__module__):  # its class is gone once we leave
-                return float(output) if hasattr(output, "__float__") else repr(output)
-            return output
+            return _portable(call(self._function, seed, *rows))
 
     def _unpack(self, contents: _Contents, place: Place | None) -> None:
         finder = sources.Finder(contents.sources, elsewhere=place is None)
@@ -170,6 +167,18 @@ class Unpacked:
         if contents.setup:
             state.inherit(modules, earlier, reach, containers=True)
         return []
+
+
+def _portable(output: Any) -> Any:
+    """Without the user's own classes, which are gone once the call has ended."""
+    is_own = sources.is_own(type(output).__module__)
+    if (is_own or isinstance(output, dict)) and (parts := fields(output)) is not None:
+        return {name: x if type(x) is float else _portable(x) for name, x in parts.items()}
+    if type(output) in (list, tuple):
+        return list(map(_portable, output))
+    if is_own:
+        return float(output) if hasattr(output, "__float__") else repr(output)
+    return output
 
 
 def _script_globals() -> dict[str, Any]:

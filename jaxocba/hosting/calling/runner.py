@@ -1,93 +1,123 @@
-"""Drive a `Session` with a Python function: here, in local workers, or on the user's executor."""
+"""Compute what is due with a Python function: here, in local workers, or on an executor."""
 
 import collections
 import contextlib
 import copy
 import queue
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future
-from typing import Any
+from typing import Any, NamedTuple
 
-from tqdm.auto import tqdm
+import numpy as np
 
 from jaxocba.core.status import SimulationError, Status
+from jaxocba.hosting import outputs
 from jaxocba.hosting.calling import programs
 from jaxocba.hosting.calling.calls import Commanded, ModelError, call
 from jaxocba.hosting.calling.executors import Borrowed, NotLoaded, Wait
 from jaxocba.hosting.calling.parcel import LoadError, Unsendable
 from jaxocba.hosting.calling.workers import WorkerDied, Workers
-from jaxocba.hosting.host import Function, Host
+from jaxocba.hosting.host import PARALLEL_BATCH, Function, Host
 from jaxocba.hosting.requests import Asking, Request
 
 _DEATHS = 2  # a worker may be killed from outside, so its call is repeated even without `retries`
 
-Tell = Callable[[Request, Any], None]
+
+class Call(NamedTuple):
+    """One request, or a batch of them for a vectorized model."""
+
+    requests: list[Request]
+    whole: bool
+
+    def arguments(self, needed_again: bool) -> tuple[Any, Any, Any]:
+        """A call that fails may have changed its rows."""
+        rows: Any = [(x.seed, x.scenario, x.decision) for x in self.requests]
+        rows = copy.deepcopy(rows) if needed_again else rows
+        return tuple(map(_columns, zip(*rows, strict=True))) if self.whole else rows[0]
+
+    def failure(self, reason: str, status: Status, details: str = "") -> SimulationError:
+        first = self.requests[0]
+        if not self.whole:
+            return first.failure(reason, status, details)
+        i, j, _ = first.address
+        where = f"a batch of {len(self.requests):,} rows, from scenario {i}, decision {j}"
+        message = f"{reason} for {where}\n\n{details}".strip()
+        return SimulationError(message, status, i, j, seed=first.seed)
 
 
-def complete(session: Asking, host: Host, total: int | None) -> None:
-    """Compute every sample that `session` asks for. Given their `total`, show progress."""
-    with tqdm(total=total, initial=session.used, unit=" samples", disable=total is None) as bar:
-        _complete(session, host, bar)
+Take = Callable[[], Iterator[Call]]
+Tell = Callable[[Call, Any], None]
 
 
-def _complete(session: Asking, host: Host, bar: tqdm) -> None:
-    function = host.function
+def complete(
+    session: Asking, host: Host, told: Callable[[], None] = lambda: None, rows: int = 0
+) -> None:
+    """Compute every sample that `session` asks for, up to `rows` in a vectorized call."""
+    function, size = host.function, rows or host.batch or host.usual_batch
     if function is None:
         raise TypeError("this host() has no function: give it one, or supply outputs to a Session")
 
-    def tell(request: Request, output: Any) -> None:
-        session.tell(request, output)
-        bar.update(session.used - bar.n)
+    def take() -> Iterator[Call]:
+        due, step = session.take(), size if host.vectorized else 1
+        return (Call(due[i : i + step], host.vectorized) for i in range(0, len(due), step))
+
+    def tell(made: Call, output: Any) -> None:
+        try:
+            each = outputs.each_row(output, len(made.requests)) if made.whole else [output]
+        except ValueError as error:
+            raise made.failure(str(error), Status.NON_FINITE_OUTPUT) from None
+        session.tell([request.address for request in made.requests], each)
+        told()
 
     if host.executor is None and host.workers is None and host.timeout is None:
         # In a user's program, we cannot tell the model's processes from the program's own.
         with programs.ending() if isinstance(function, Commanded) else contextlib.nullcontext():
-            _in_turn(session, tell, function, host.retries)
+            _in_turn(take, tell, function, host.retries)
         return
     if isinstance(function, Commanded):
         function = function.loaded()
     pool: Borrowed | Workers
     if host.executor is not None:
-        pool = Borrowed(function, host.executor)
+        pool = Borrowed(function, host.executor, PARALLEL_BATCH if host.vectorized else size)
     else:
         pool = Workers(function, host.workers or 1, host.timeout)
     with contextlib.closing(pool):
-        _in_parallel(session, tell, pool, host.retries)
+        _in_parallel(take, tell, pool, host.retries)
 
 
-def _in_turn(session: Asking, tell: Tell, function: Function, retries: int) -> None:
-    while requests := session.ask():
-        for request in requests:
+def _in_turn(take: Take, tell: Tell, function: Function, retries: int) -> None:
+    while calls := list(take()):
+        for due in calls:
             for attempt in range(retries + 1):
                 try:
-                    tell(request, call(function, request.seed, *_rows(request, attempt < retries)))
+                    tell(due, call(function, *due.arguments(attempt < retries)))
                     break
                 except ModelError as error:
                     if attempt == retries:
-                        raise _failure(request, error) from error.__cause__
+                        raise _failure(due, error) from error.__cause__
 
 
-def _in_parallel(session: Asking, tell: Tell, pool: Borrowed | Workers, retries: int) -> None:
+def _in_parallel(take: Take, tell: Tell, pool: Borrowed | Workers, retries: int) -> None:
     """After a failure, calls that have begun are still waited for and kept."""
-    running: dict[Future[Any], tuple[Request, int]] = {}
+    running: dict[Future[Any], tuple[Call, int]] = {}
     finished: queue.SimpleQueue[Future[Any]] = queue.SimpleQueue()
-    waiting: collections.deque[tuple[Request, int]] = collections.deque()
-    held: list[tuple[Request, int]] = []  # until the model has reached a worker
+    waiting: collections.deque[tuple[Call, int]] = collections.deque()
+    held: list[tuple[Call, int]] = []  # until the model has reached a worker
     failure: SimulationError | None = None
     try:
         while True:
-            if not (waiting or running or held or failure):
-                waiting.extend((request, 0) for request in session.ask())
+            if not failure:
+                waiting.extend((due, 0) for due in take())
             while waiting and not failure and len(running) + len(held) < pool.width():
-                request, attempt = waiting.popleft()
+                due, attempt = waiting.popleft()
                 try:
-                    future = pool.submit(request.seed, *_rows(request, attempt < retries))
+                    future = pool.submit(*due.arguments(attempt < retries))
                 except Unsendable:
                     raise
                 except Exception as error:  # the executor is broken or shut down
-                    failure = _failure(request, error)
+                    failure = _failure(due, error)
                     break
-                running[future] = request, attempt
+                running[future] = due, attempt
                 future.add_done_callback(finished.put)
             for future in running if failure and pool.cancels else ():
                 future.cancel()
@@ -98,25 +128,25 @@ def _in_parallel(session: Asking, tell: Tell, pool: Borrowed | Workers, retries:
                 held.clear()
                 continue
             future = finished.get()
-            request, attempt = running.pop(future)
+            due, attempt = running.pop(future)
             try:
                 output = pool.output(future)
             except Wait:
-                held.append((request, attempt))
+                held.append((due, attempt))
                 continue
             except NotLoaded:
-                waiting.appendleft((request, attempt))
+                waiting.appendleft((due, attempt))
                 continue
             except (Unsendable, Warning):  # a warning that the user has made an error
                 raise
             except Exception as error:
                 if attempt < max(retries, _DEATHS if isinstance(error, WorkerDied) else 0):
-                    waiting.appendleft((request, attempt + 1))
+                    waiting.appendleft((due, attempt + 1))
                 else:
-                    failure = failure or _failure(request, error)
+                    failure = failure or _failure(due, error)
             else:
                 try:
-                    tell(request, output)
+                    tell(due, output)
                 except SimulationError as error:
                     failure = failure or error
             waiting.extend(held)
@@ -128,27 +158,31 @@ def _in_parallel(session: Asking, tell: Tell, pool: Borrowed | Workers, retries:
 
 
 def _abandon(
-    running: dict[Future[Any], tuple[Request, int]], tell: Tell, pool: Borrowed | Workers
+    running: dict[Future[Any], tuple[Call, int]], tell: Tell, pool: Borrowed | Workers
 ) -> None:
     """After Ctrl-C, wait for nothing, but keep the calls that have ended."""
     for future in running:
         future.cancel()
-    for future, (request, _) in running.items():
+    for future, (due, _) in running.items():
         if future.done() and not future.cancelled() and future.exception() is None:
             with contextlib.suppress(Exception):  # the reason for stopping comes first
-                tell(request, pool.output(future))
+                tell(due, pool.output(future))
 
 
-def _rows(request: Request, needed_again: bool) -> tuple[Any, Any]:
-    """A call that fails may have changed its rows."""
-    rows = request.scenario, request.decision
-    return copy.deepcopy(rows) if needed_again else rows
+def _columns(rows: tuple[Any, ...]) -> Any:
+    """An array of some rows, or if they are dicts, a dict of arrays."""
+    if all(type(row) is dict and row.keys() == rows[0].keys() for row in rows):
+        return {name: _columns(tuple(row[name] for row in rows)) for name in rows[0]}
+    with contextlib.suppress(ValueError):
+        if len({isinstance(row, str) for row in rows}) == 1:
+            return np.array(rows)
+    return np.fromiter(rows, object, len(rows))
 
 
-def _failure(request: Request, error: BaseException) -> SimulationError:
+def _failure(due: Call, error: BaseException) -> SimulationError:
     if isinstance(error, ModelError):
-        return request.failure("the model raised an exception", Status.MODEL_FAILED, str(error))
+        return due.failure("the model raised an exception", Status.MODEL_FAILED, str(error))
     if isinstance(error, LoadError):
         message = f"a worker could not load the model\n\n{error}".strip()
         return SimulationError(message, Status.MODEL_FAILED)
-    return request.failure("a call failed", Status.MODEL_FAILED, f"{type(error).__name__}: {error}")
+    return due.failure("a call failed", Status.MODEL_FAILED, f"{type(error).__name__}: {error}")

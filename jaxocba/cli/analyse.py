@@ -1,0 +1,84 @@
+"""Answer from tables of runs that were made elsewhere, and plan the next runs."""
+
+import argparse
+import sys
+from pathlib import Path
+from typing import Any
+
+from jaxocba import tables
+from jaxocba.analysis import analyse
+from jaxocba.cli import answer, model, options, table_files
+from jaxocba.policies import SURROGATE
+from jaxocba.runs.surrogate import LEAST
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("results", nargs="*", metavar="TABLE", help="of past runs: CSV, TSV or xlsx")
+    for kind in ("scenario", "decision"):
+        add(
+            f"--{kind}s",
+            nargs="+",
+            metavar="COLUMN",
+            help=f"the columns that make a {kind} (default: {kind}), or a table of the {kind}s",
+        )
+    add(
+        "--wide", nargs="+", metavar="COLUMN", help="the columns that each hold a decision's output"
+    )
+    add("--output", metavar="COLUMN", help="of a long table (default: output, or the only other)")
+    add("--threshold", type=float, help="the event is that the best mean exceeds this")
+    answer.add_options(parser, f"{SURROGATE}, or if every cell has ten runs, ocba-2s")
+    model.add_question(add)
+    add("--out", type=Path, help="a folder for the report")
+    add("--next", type=Path, metavar="FILE.csv", help="write the runs to do next, with seeds")
+    add("--runs", type=int, default=100, help="how many of those (default 100)")
+    add("--json", action="store_true", help="print the result as JSON")
+    table_files.add_options(add)
+
+
+def run(args: argparse.Namespace) -> str:
+    settings = answer.settings(args)
+    if args.threshold is None and settings["measure"] is None:
+        raise ValueError("give --threshold, --var or --cvar")
+    if args.next is not None and args.next.exists():
+        raise ValueError(f"{args.next} exists, and may hold results: remove it, or name another")
+    found = analyse(
+        table_files.results(args),
+        scenarios=_rows(args, args.scenarios, args.scenario_names),
+        decisions=_rows(args, args.decisions, args.decision_names),
+        output=args.output,
+        wide=args.wide,
+        threshold=args.threshold,
+        best=args.best or "max",
+        weights=args.weights,
+        features=args.features,
+        deterministic=bool(args.deterministic),
+        **settings,
+    )
+    problem, result, args.policy = found.problem, found.result, found.policy
+    needs = LEAST if found.policy == SURROGATE else "two in every cell"
+    too_few = f"There are too few runs for an answer: {found.policy} needs {needs}."
+    if args.next is not None:
+        tables.write_csv(found.next_runs(args.runs), args.next, marked=False)
+        print(f"Wrote {args.next}: add the outputs, and pass it with the results", file=sys.stderr)
+    elif result is None:
+        raise ValueError(f"{too_few} --next FILE.csv plans some.")
+    if result is None:
+        return options.answer(args, {"value": None, "interval": None, "warning": too_few}, too_few)
+    if empty := int((result.counts == 0).sum()):
+        print(
+            f"jaxocba: {empty:,} of {result.counts.size:,} pairs of a scenario and a decision have "
+            "no run. They are taken to be possible, and their means are predicted",
+            file=sys.stderr,
+        )
+    features = args.features and {name: problem.scenarios[name] for name in args.features}
+    pooled = answer.pooled(result, features)
+    answer.write(args.out, ", ".join(args.results), problem, result, pooled)
+    return answer.summary(args, problem, result, pooled, "--next FILE.csv plans more runs.")
+
+
+def _rows(args: argparse.Namespace, words: list[str] | None, names: list[str] | None) -> Any:
+    """The names of columns, or the table that one word names."""
+    if words and len(words) == 1 and table_files.is_table(words[0]):
+        return table_files.table(words[0], names, args)
+    return words

@@ -1,0 +1,244 @@
+"""One run with outside samples: what is due, what came back, and where that is kept."""
+
+import contextlib
+import dataclasses
+import functools
+import os
+import time
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, Protocol
+
+import jax
+import numpy as np
+
+from jaxocba._xla.tracing import is_traced
+from jaxocba.core import checks
+from jaxocba.core.addresses import Address
+from jaxocba.core.devices import fits
+from jaxocba.core.problem import Problem, row_reader
+from jaxocba.core.samples import Samples
+from jaxocba.core.status import Status
+from jaxocba.hosting import outputs, reuse
+from jaxocba.hosting.addressing import Seeds
+from jaxocba.hosting.batches import Batches
+from jaxocba.hosting.drawing import Sampler
+from jaxocba.hosting.history import History
+from jaxocba.hosting.host import Host
+from jaxocba.hosting.ledger import Ledger, settings
+from jaxocba.hosting.past import imported
+from jaxocba.hosting.requests import Request
+from jaxocba.hosting.rolling import Rolling
+from jaxocba.hosting.scoring import Scoring
+from jaxocba.runs import capturing
+from jaxocba.runs.cautions import cautioned
+from jaxocba.runs.preparing import prepare
+from jaxocba.runs.result import Result, drawn_only, with_costs
+from jaxocba.runs.run import Run
+from jaxocba.storage.directory import FORMATS
+from jaxocba.storage.identity import identity
+from jaxocba.storage.journal import UNNAMED
+from jaxocba.storage.store import Asked, Store
+
+_BYTES_PER_SAMPLE = 400  # of the initial stage, which is held as Python objects
+_MOST_DRAWN = 2**24  # scenarios
+
+
+class Pacing(Protocol):
+    """When samples become due."""
+
+    ledger: Ledger
+    due: dict[Address, None]
+    fresh: list[Address]  # those that have become due since this list was last emptied
+    done: bool
+
+    @property
+    def used(self) -> int: ...
+
+    def tell(self, address: Address, output: float) -> None:
+        """Take in one that is due."""
+
+    def move_on(self) -> None:
+        """Make others due, if it is time. Afterwards some are, or the run is done."""
+
+    def close(self) -> None: ...
+
+
+class Course:
+    """What `estimate`, `Session` and `analyse` drive. `asked` has the arguments of `prepare`.
+
+    Attributes:
+        reused: the samples that were there when it was opened.
+        batch: how many are chosen at once, or are under way if it rolls.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        asked: dict[str, Any],
+        replication: int = 0,
+        directory: str | os.PathLike[str] | None = None,
+        results: Any = None,
+    ) -> None:
+        run = prepare(problem, **asked)
+        if not isinstance(problem.simulate, Host):
+            raise TypeError("a Session needs a problem whose simulate is jaxocba.host(...)")
+        if is_traced((problem, asked["key"])):
+            raise TypeError("a host simulator cannot run under jit or vmap")
+        self._problem, self._host, self._asked = problem, problem.simulate, asked
+        self._replication = checks.whole_number("replication", replication, 0)
+        with settings():
+            self._policy = capturing.policy(asked.get("policy"), run, problem.shape[1])
+        features = run.method.features(problem)
+        fits(
+            _BYTES_PER_SAMPLE * run.method.initial_cost(run, problem.shape[1]),
+            jax.local_devices()[0],
+        )
+        given = Samples.of() if results is None else imported(problem, results, self._host.output)
+        self._output, self._decision = self._host.output, row_reader(problem.decisions)
+        self._store: Store | None = None
+        self._history: History | None = None
+        with contextlib.ExitStack() as stack:
+            self._open(stack, run, features, directory, given)
+            self._closing = stack.pop_all()
+        self.reused, self._opened, self.closed = self.used, time.monotonic(), False
+        self._told = self._opened
+
+    @property
+    def used(self) -> int:
+        return self.pacing.used
+
+    @property
+    def pace(self) -> float | None:
+        """The seconds that a sample takes, with all the workers at it."""
+        if self.used == self.reused:
+            return None if self._store is None else self._store.pace
+        return (self._told - self._opened) / (self.used - self.reused)
+
+    def take(self) -> list[Request]:
+        """Those that have become due since this was last called."""
+        fresh, self.pacing.fresh = self.pacing.fresh, []
+        return list(map(self.request, fresh))
+
+    def request(self, address: Address) -> Request:
+        rows = self._scenario(address[0]), self._decision(address[1])
+        return Request(address, self._seeds.of_sample(address), *rows)
+
+    def tell(self, addresses: Sequence[Address], returned: Sequence[Any]) -> None:
+        """Take what one call gave for some that are due. All that is sound in it is kept."""
+        rows, values, failure = [], [], None
+        for address, output in zip(addresses, returned, strict=True):
+            try:
+                named = self._named(output)
+                if named and UNNAMED not in named:  # the others are paid for, whatever this one is
+                    rows.append((address, named))
+                values.append((address, outputs.chosen(named, self._output)))
+                rows += [(address, named)] * (UNNAMED in named)
+            except ValueError as error:
+                failure = failure or self.request(address).failure(
+                    str(error), Status.NON_FINITE_OUTPUT
+                )
+        if self._store is not None and self._history is not None and rows:
+            self._history.note_call(addresses)
+            self._store.append(rows, self._output or UNNAMED)
+        for address, value in values:
+            self.pacing.tell(address, value)
+        self._told = time.monotonic()
+        if failure:
+            raise failure
+        known = len(self.pacing.fresh)
+        self.pacing.move_on()
+        self._note_sent(known)
+
+    def result(self) -> Result:
+        if not self.pacing.done:
+            raise ValueError(
+                f"the run is not complete: {len(self.pacing.due):,} samples are due now"
+            )
+        failed = self.scoring is not None and self.scoring.failed
+        result = self.pacing.ledger.result(
+            self.scoring.invalid() if self.scoring and failed else None
+        )
+        result.raise_for_status()
+        result = drawn_only(result)
+        if self._sampler is not None:
+            scenarios = np.fromiter(map(self._sampler, range(len(result.counts))), object)
+            result = dataclasses.replace(result, scenarios=scenarios)
+        return cautioned(with_costs(result, self.reused, self.pace))
+
+    def close(self) -> None:
+        with self._closing, contextlib.suppress(OSError):
+            if self._store is not None and self._history is not None and not self.closed:
+                self.closed = True
+                self._history.close()
+                if self.used > self.reused and self._host.function is not None:
+                    self._store.note_pace(self.pace or 0)
+        self.closed = True
+
+    def _open(
+        self, stack: contextlib.ExitStack, run: Run, features: Any, directory: Any, given: Samples
+    ) -> None:
+        problem, host, grows = self._problem, self._host, run.question.scenarios.grows
+        if directory is not None:
+            variance = self._asked.get("variance") or run.question.scenarios.variance
+            known = identity(problem, run, self._replication, self._asked.get("policy"), variance)
+            self._store = Store(Path(directory), problem, known)
+            stack.callback(self._store.close)
+            self._history = History(self._store, problem, problem.shape[0] or _MOST_DRAWN)
+            self._output = self._history.output
+        store, history = self._store, self._history
+        self._seeds = Seeds(run.root, self._replication, store.outward if store else lambda x: x)
+        note = history.note_scenario if history else None
+        self._sampler = (
+            Sampler(problem.scenarios.draw, self._seeds.of_scenario, note) if grows else None
+        )
+        self._scenario = self._sampler or row_reader(problem.scenarios)
+
+        asked, by_address = Asked({}, host.batch or host.usual_batch, 0), False
+        stored, own = Samples.of(), np.zeros(0, bool)
+        if store is not None and history is not None:
+            history.check(self.request, self._sampler)
+            asked = reuse.question(store, known.question, run, host, given)
+            stored, own = store.samples, store.lines >= asked.start
+            # An earlier release may have left samples unused, and a damaged line upsets the order.
+            by_address = grows and asked.format < FORMATS["run"]
+            by_address |= max(store.journal.damaged, default=-1) >= asked.start and not host.rolling
+        again = functools.partial(prepare, **self._asked)
+        start = reuse.start(problem, again, run, given + stored[~own], stored[own], by_address)
+        run = start.run._replace(format_1=() if asked.format == 1 else None)
+        if features is not None and self._sampler is not None:
+            scenarios = run.question.scenarios
+            features = features.of(self._sampler.first(scenarios.size, scenarios.extra))
+        self.pacing = self._pace(
+            start, Ledger(run, features, problem.shape[1], self._replication), asked
+        )
+        stack.callback(self.pacing.close)
+        if store is not None and history is not None:
+            store.accept(None if self.pacing.done else asked)
+            history.accept()
+            self._note_sent(0)
+
+    def _pace(self, start: reuse.Start, ledger: Ledger, asked: Asked) -> Pacing:
+        host, store, size = self._host, self._store, min(asked.batch, ledger.budget)
+        self.scoring, self.batch = None, host.batch or (host.usual_batch if host.rolling else size)
+        if not ledger.run.method.deals:
+            self.scoring = Scoring(ledger.run, self._policy, 1 if host.rolling else size)
+        parts = ledger, self.scoring, start.stock, start.samples, start.owed
+        if not host.rolling:
+            return Batches(*parts)
+        sent = store.sent(asked, len(start.stock.counts)) if store else []
+        return Rolling(*parts, self.batch, sent)
+
+    def _note_sent(self, known: int) -> None:
+        if self._store is not None and self._host.rolling and (new := self.pacing.fresh[known:]):
+            self._store.note_sent(new, self.pacing.due)
+
+    def _named(self, output: Any) -> dict[str, float]:
+        """A model's only output is the one asked about, with or without a name."""
+        named = outputs.named(output)
+        if self._host.output is None and len(named) == 1:
+            ((name, value),) = named.items()
+            self._output = name if self._output is None else self._output
+            if UNNAMED in (name, self._output):
+                return {self._output: value}
+        return named

@@ -1,0 +1,192 @@
+"""The steps of `runs.loop`, driven from Python with samples that come from outside."""
+
+import contextlib
+import copy
+from collections.abc import Iterator
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxocba._xla.compiling import compiled, own_settings
+from jaxocba._xla.cpu import many_kernels, one_kernel, synchronous_device
+from jaxocba.core import pilot, statistics
+from jaxocba.core.arrays import put, take
+from jaxocba.core.devices import fetch
+from jaxocba.core.samples import Samples
+from jaxocba.core.statistics import Moments
+from jaxocba.engines.dealing import Deal
+from jaxocba.engines.stage import Drawn, pack, unpack
+from jaxocba.hosting.stock import Cell
+from jaxocba.runs import loop
+from jaxocba.runs.result import Result
+from jaxocba.runs.run import Run, State
+
+_ADDED, _DEALT = 2**15, 1024  # samples in a compiled call
+_SCATTER = 0x9E3779B9
+
+
+def settings() -> contextlib.ExitStack:
+    """In float64, whatever JAX's setting, since Python simulators return that."""
+    stack = own_settings()
+    stack.enter_context(jax.enable_x64())
+    return stack
+
+
+class Ledger:
+    """What one run knows. That depends on its samples and their order, not on who chose them.
+
+    Attributes:
+        state: as it was when the stage began.
+        moments, used: of the samples since then too.
+        marks: those that the stage has yet to pass.
+        met: whether the run could have ended with the last stage.
+    """
+
+    def __init__(self, run: Run, features: Any, k: int, replication: int) -> None:
+        self.run, self._features = fetch((run, features))
+        self.k, self._replication, self.budget = k, np.uint32(replication), int(run.marks[-1])
+        self.begun, self.met, self.used, self._closed_at = False, False, 0, -1
+        self.marks: list[int] = []
+
+    def begin(self, samples: Samples) -> None:
+        """With those that the run starts from, which include its initial stage."""
+        run, (samples, rank) = self.run, samples.ranked(self.k)
+        self._noted: list[np.ndarray] = []
+        if run.method.deals:
+            with settings():
+                self.state = _unsampled(self.k, run, self._features, self._replication)
+            self.moments, self.marks = self.state.moments, [int(self.state.due[0])]
+            # In pairs and spread over the cells, like the stages that it would have dealt itself.
+            samples = samples[np.lexsort((samples.cells(self.k) * _SCATTER % 2**32, rank // 2))]
+        else:
+            first = (rank < run.initial) & (samples.addresses[:, 0] < run.question.scenarios.first)
+            values = np.full((int(run.initial), run.question.scenarios.first, self.k), np.nan)
+            i, j, _ = samples.addresses[first].T
+            values[rank[first], i, j] = run.question.sense.orient(samples.outputs[first])
+            with settings():
+                self.state = _piloted(run, jax.device_put(values, synchronous_device()))
+            self.marks = [len(samples)] if run.staged else run.marks.tolist()
+            self.moments, self.used, samples = self.state.moments, int(first.sum()), samples[~first]
+        self.feed(samples)
+        self.begun = True
+
+    def feed(self, samples: Samples) -> None:
+        """Take in more, through any marks and stages that they reach."""
+        while self.marks:
+            count = self.marks[0] - self.used
+            some, samples = samples[:count], samples[count:]
+            self.moments, self.used = self.added(some), self.used + len(some)
+            if self.used < self.marks[0]:
+                return
+            self.note(None if self.run.staged else self._above())
+            if not self.marks:
+                self.advance()
+
+    def added(self, samples: Samples) -> Moments:
+        """`moments`, were these among them."""
+        moments, cells = self.moments, samples.cells(self.k)
+        values = self.run.question.sense.orient(samples.outputs)
+        for start in range(0, len(samples), _ADDED):
+            count = min(len(samples) - start, _ADDED)
+            parts = (np.pad(x[start : start + count], (0, _ADDED - count)) for x in (cells, values))
+            with settings():
+                moments = _add(moments, *parts, np.int32(count))
+        return moments
+
+    def note(self, above: np.ndarray | None) -> None:
+        """Pass a mark, at which these scenarios have a decision that wins."""
+        self.marks = self.marks[1:]
+        if above is not None:
+            self._noted = [*self._noted, above.copy()]
+
+    def advance(self) -> None:
+        """End the stage here, and plan the next."""
+        above = None
+        if not self.run.staged:
+            above = np.array(self._noted + self._noted[-1:] * len(self.marks))
+        with settings():
+            self.state, met = _advance(
+                self.run.method.deals, self.run, self.state, self.moments, above
+            )
+        self.met, self._closed_at = bool(met), self.used
+        self.marks = [self.used + int(self.state.due[0])] * (
+            self.used < self.budget and self.run.staged
+        )
+
+    def cut_short(self) -> Self:
+        """A copy whose stage has ended here."""
+        other = copy.copy(self)
+        if self._closed_at != self.used:
+            other.advance()
+        return other
+
+    def dealt(self, first: int = 0) -> Iterator[Cell]:
+        """The cells that the stage's deal gives, from some place on and without end."""
+        deal = self.state.belief.deal
+
+        def cells() -> Iterator[Cell]:
+            for start in range(first, 2**31, _DEALT):
+                with settings():
+                    flat = np.asarray(_cells(deal, np.int64(start))).tolist()
+                yield from (divmod(cell, self.k) for cell in flat)
+
+        return cells()
+
+    def result(self, invalid: np.ndarray | None = None) -> Result:
+        """After the last stage. `invalid` [n] marks where a policy failed."""
+        invalid = np.zeros(self.run.question.scenarios.size, bool) if invalid is None else invalid
+        with settings():
+            return fetch(loop.conclude(self.run, self.state, invalid))
+
+    def _above(self) -> np.ndarray:
+        with settings():
+            return np.asarray(_above(self.run, self.moments))
+
+
+@compiled(static=1)
+def _unsampled(k: int, run: Run, features: Any, replication: Array) -> State:
+    return loop.init(run, pilot.empty((run.question.scenarios.size, k)), features, replication)
+
+
+@compiled()
+def _piloted(run: Run, values: Array) -> State:
+    def step(so_far: pilot.Pilot, x: Array) -> tuple[pilot.Pilot, None]:
+        new = pilot.add(so_far, x)
+        return jax.tree.map(lambda a, b: jnp.where(jnp.isnan(x), a, b), so_far, new), None
+
+    return loop.init(run, lax.scan(step, pilot.empty(values.shape[1:]), values)[0], None, 0)
+
+
+@compiled()
+def _add(moments: Moments, cells: Array, values: Array, count: Array) -> Moments:
+    """One at a time, so that the bits are those of a run that took them singly."""
+
+    def step(turn: Array, table: Array) -> Array:
+        cell, value = take((cells, values), turn)
+        return put(table, cell, pack(statistics.add(unpack(take(table, cell)), value)))
+
+    table = pack(moments)
+    flat = one_kernel(lambda x: lax.fori_loop(jnp.int32(0), count, step, x), table.reshape(-1, 4))
+    return unpack(flat.reshape(table.shape))
+
+
+@compiled()
+def _above(run: Run, moments: Moments) -> Array:
+    sense = run.question.sense
+    margins = statistics.margin(moments, sense.orient(run.question.measure.threshold))
+    return jnp.any(sense.wins(margins) & (moments.size > 0), axis=1)
+
+
+@compiled(static=1, options=lambda deals: many_kernels() if deals else {})
+def _advance(_: bool, run: Run, state: State, moments: Moments, above: Any) -> tuple[State, Array]:
+    """It plans on even if it could end, since more samples may be stored or under way."""
+    state = loop.update(run, state, Drawn(moments, above, jnp.int32(0)))
+    return loop.plan(run, state._replace(finished=jnp.array(False))), state.finished
+
+
+@compiled()
+def _cells(deal: Deal, start: Array) -> Array:
+    return deal.cells(start + jnp.arange(_DEALT))
