@@ -114,7 +114,7 @@ def published() -> Iterator[Row]:
 
 
 def beside() -> Iterator[Row]:
-    for case in cases():
+    for case in (case for case in cases() if case.budget >= 5000):
         for method in (peers.regression, peers.gaussian_process):
             label = {"case": case.name, "budget": case.budget, "method": method.__name__}
             yield label | peer(case, method)

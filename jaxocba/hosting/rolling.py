@@ -100,7 +100,10 @@ class Rolling:
             if not self._queue:
                 if self._taken >= limit or (ledger.met and not self._declined):
                     break
-                self._queue.append(self._stock.claim(*self._choose()))
+                cell = self._choose()
+                if self._scoring and self._scoring.failed:
+                    break
+                self._queue.append(self._stock.claim(*cell))
             self.due[address := self._queue.popleft()] = None
             self.fresh.append(address)
 

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxocba.core.arrays import real
+from jaxocba.inference.surrogate import witness
 from jaxocba.inference.surrogate.data import ratio
 from jaxocba.inference.surrogate.leeway import scatter
 from jaxocba.inference.surrogate.model import Draws, Fit, Inputs
@@ -13,6 +14,7 @@ from jaxocba.measures.certainty import Question
 _EVEN = 0.05  # the least share for the cells with the fewest samples
 _AFFORDABLE = 5  # samples a cell, from which that share grows until every cell has `_ENOUGH`
 _ENOUGH = 8
+_WITNESS = 0.5  # of the rest, for each side of the threshold that the outputs do not yet show
 _TAIL = 0.7  # of the rest, for the tail itself if the measure averages it
 
 
@@ -28,7 +30,8 @@ def shares(question: Question, inputs: Inputs, fit: Fit, draws: Draws, threshold
     useful = jnp.where(useful.any(), useful, inputs.feasible)
     worth = useful * (1 if weights is None else weights / jnp.max(weights))
 
-    margins = draws.best - fit.frame.inward(question.sense.orient(threshold))
+    aim = fit.frame.inward(question.sense.orient(threshold))
+    margins = draws.best - aim
     wins = jax.nn.sigmoid(margins / (0.3 * scatter(draws.best) + 1e-30))  # since draws are few
     leads = draws.leader == jnp.arange(len(size))[:, None, None]
     doubt = (leads * wins).mean(axis=1) * (1 - wins.mean(axis=0))
@@ -36,6 +39,10 @@ def shares(question: Question, inputs: Inputs, fit: Fit, draws: Draws, threshold
     if question.measure.averages:
         tail = (leads * (0.5 + question.sense.orient(wins - 0.5))).mean(axis=1)
         wanted += _TAIL * (_scaled(worth * tail * jnp.sqrt(fit.noise.variance)) - wanted)
+    if question.measure.counts:
+        telling = useful * witness.claims(fit.mean - aim, fit.noise.variance, inputs.feasible) ** 2
+        parts = _WITNESS * jnp.clip(1 - fit.witness.z / (2 * witness.SHOWN), 0, 1)
+        wanted += sum(part * (_scaled(x) - wanted) for part, x in zip(parts, telling, strict=True))
 
     needy = jnp.mean(jnp.maximum(1 - size / _ENOUGH, 0), where=useful)
     spare = (size.sum() / useful.sum() - _AFFORDABLE) / 10

@@ -8,7 +8,7 @@ from jax import Array, lax
 from jax.scipy.special import ndtri
 
 from jaxocba.core.arrays import real
-from jaxocba.inference.surrogate import leeway
+from jaxocba.inference.surrogate import leeway, witness
 from jaxocba.inference.surrogate.leeway import centre, scatter
 from jaxocba.inference.surrogate.model import Draws, Fit, Inputs
 from jaxocba.measures.base import Estimate
@@ -55,10 +55,13 @@ def certainty(scenarios: Listing, inputs: Inputs, draws: Draws, found: Estimate)
     """Quantiles of the measure over the draws, after each has been moved by its `leeway`."""
     question, fit, errors = scenarios.question, scenarios.fit, scatter(draws.best)
     sense, counts, risk = question.sense, question.measure.counts, (1 - question.confidence) / 2
-    aim, allowed = fit.frame.inward(sense.orient(found.threshold)), leeway.shift(fit, draws, errors)
+    aim = fit.frame.inward(sense.orient(found.threshold))
+    odd = leeway.odd(fit, draws, inputs.feasible, errors)
+    allowed = leeway.shift(fit, draws, errors, odd)
     unknown = (fit.unknown[:, None] & inputs.feasible & ~fit.exact).any(axis=0)
-    stretch = jnp.maximum(ndtri(risk) / ndtri(_FINEST), 1) * fit.check.misfit
+    stretch = jnp.maximum(ndtri(risk) / ndtri(_FINEST), 1) * fit.check.misfit * leeway.unseen(odd)
     pile = leeway.pile(draws.best - aim, errors, question.scenarios.weights) if counts else 0
+    spare = pile + leeway.coarse(inputs.features, len(errors))
 
     def beyond(values: Array, risks: int) -> Array:
         rank = jnp.ceil(
@@ -78,7 +81,7 @@ def certainty(scenarios: Listing, inputs: Inputs, draws: Draws, found: Estimate)
 
         reaches = reach(best + side * allowed)
         if counts:  # a pile may lie wholly on this side, as far as its scenarios are open
-            piled = jnp.minimum(reach(best) + pile, reach(best + side * leeway.OPEN * errors))
+            piled = jnp.minimum(reach(best) + spare, reach(best + side * leeway.OPEN * errors))
             reaches = jnp.maximum(reaches, piled)
         # Unless own effects are established, there may be none, which their prior hardly allows.
         smooth = (1 - leeway.shown(draws)) * beyond(reach(draws.smooth + side * allowed), 2)
@@ -89,5 +92,10 @@ def certainty(scenarios: Listing, inputs: Inputs, draws: Draws, found: Estimate)
     ends, settled = lax.map(bound, sense.orient(jnp.array([-1.0, 1.0])))
     # Round outward: the draws' shares are multiples of 1 / n, and so may the truth be.
     ends += jnp.array([-2, 2]) * jnp.finfo(real()).eps * jnp.abs(ends) * (ends != found.value)
-    ends = jnp.clip(ends, 0, 1) if counts else ends
+    if counts:  # until the outputs rule it out, all on one side may lie on the threshold
+        sides = sense.orient(jnp.array([1, -1]))  # whose scenarios each end would lose
+        capped = fit.witness.z[(sides + 1) // 2] < witness.SHOWN
+        doubt = (sides[:, None] * (draws.best.mean(axis=0) - aim) > 0) & (errors > 0)
+        settled &= ~(capped[:, None] & doubt)
+        ends = jnp.where(capped & doubt.any(axis=1), jnp.array([0, 1]), jnp.clip(ends, 0, 1))
     return Certainty(ends, ends, settled[::-1])

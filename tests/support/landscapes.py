@@ -18,8 +18,43 @@ def landscape(x, means, noise="normal", scale=1.0, level=0.85, threshold=None, *
     return tabled(means, noise, scale, threshold).replace(features=features, **more)
 
 
+_CONSULTED = (
+    "ten features, a product",
+    "odd cells, moderate",
+    "pile at a cap",
+    "pile among others",
+    "noise a hundredfold, smoothly",
+)
+
+
 def developed() -> dict[str, jo.Problem]:
     """Those that the surrogate was developed on."""
+    return _on_a_square() | {name: _on_a_cloud()[name] for name in _CONSULTED}
+
+
+def held_out() -> dict[str, jo.Problem]:
+    """Those that had no part in its rules or constants."""
+    return {name: x for name, x in _on_a_cloud().items() if name not in _CONSULTED} | _skewed()
+
+
+def _skewed() -> dict[str, jo.Problem]:
+    rng = np.random.default_rng(2028)
+    x, cell = rng.gamma(4, 0.5, (N, D)) - 2, rng.normal(size=(N, K))
+    a, b, c, d = (x[:, i : i + 1] for i in range(4))
+    slope = a - 0.6 * b + 0.3 * c * np.arange(K) - SHORTFALL
+    dead = np.sign(a + b) * np.maximum(np.abs(a + b) - 0.5, 0) - SHORTFALL
+    return {
+        "ten features, a ridge": landscape(x, 2 * np.exp(-((a - d) ** 2)) + c / 2 - SHORTFALL),
+        "odd cells, both ways": landscape(x[:, :3], slope + 3 * np.sign(cell) * (abs(cell) > 2)),
+        "pile in a dead zone": landscape(x[:, :2], dead, threshold=0.0),
+        "pile at a ceiling": landscape(x[:, :3], np.minimum(slope, 0.8), threshold=0.8),
+        "noise a hundredfold, by decision": landscape(
+            x[:, :3], slope, scale=10 ** np.linspace(-1, 1, K)
+        ),
+    }
+
+
+def _on_a_square() -> dict[str, jo.Problem]:
     rng = np.random.default_rng(12)
     x, row, cell = rng.uniform(-1, 1, (N, D)), rng.normal(size=(N, 1)), rng.normal(size=(N, K))
     a, b, c = x[:, :1], x[:, 1:2], x[:, 2:3]
@@ -53,8 +88,7 @@ def developed() -> dict[str, jo.Problem]:
     }
 
 
-def held_out() -> dict[str, jo.Problem]:
-    """Those that were first run after the surrogate was frozen."""
+def _on_a_cloud() -> dict[str, jo.Problem]:
     rng = np.random.default_rng(2027)
     x, row, cell = rng.normal(size=(N, D)), rng.normal(size=(N, 1)), rng.normal(size=(N, K))
     a, b, c, d = (x[:, i : i + 1] for i in range(4))

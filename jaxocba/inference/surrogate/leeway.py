@@ -15,6 +15,7 @@ from jaxocba.inference.surrogate.model import Draws, Fit
 
 OPEN = 3.5  # errors from the threshold, beyond which a scenario is in no pile
 _OWN = 1.4  # errors, where own effects are established
+_UNSEEN = 0.25  # of the reach
 _LEAK = 1.4  # a pile, over the part of it that shows
 
 
@@ -35,7 +36,7 @@ def shown(draws: Draws) -> Array:
     return jnp.clip((centre(draws.gain) - 1.5) / 3, 0, 1)
 
 
-def shift(fit: Fit, draws: Draws, errors: Array) -> Array:
+def shift(fit: Fit, draws: Draws, errors: Array, odd: Array) -> Array:
     """[n] how far all scenarios may be wrong in one direction, given their posterior `errors`.
 
     Own effects average out only if their distribution has the shape that the model supposes. A
@@ -43,7 +44,25 @@ def shift(fit: Fit, draws: Draws, errors: Array) -> Array:
     """
     own = _OWN * shown(draws) * jnp.minimum(errors, centre(draws.own))
     few = jnp.maximum(12 / jnp.sqrt(fit.noise.worth) - 0.28, 0)
-    return jnp.maximum(own, jnp.maximum(few, fit.check.misfit > 1) * errors)
+    parts = jnp.maximum(few, jnp.maximum(_OWN * odd, fit.check.misfit > 1))
+    return jnp.maximum(own, parts * errors)
+
+
+def odd(fit: Fit, draws: Draws, feasible: Array, errors: Array) -> Array:
+    """[n] the scenarios whose own samples have taken them far from the surfaces."""
+    surface = jnp.where(feasible, draws.weights.mean(axis=0) @ fit.basis, -jnp.inf).max(axis=0)
+    gaps = jnp.abs(draws.best.mean(axis=0) - surface)
+    return gaps > 2 * errors + 3 * centre(draws.own)
+
+
+def unseen(odd: Array) -> Array:
+    """The factor on an interval's reach. Where some scenarios are odd, others may be unnoticed."""
+    return 1 + _UNSEEN * jnp.minimum(odd.sum(dtype=real()) / 3, 1)
+
+
+def coarse(features: Array, n: int) -> Array:
+    """One scenario's share, if there are more than two features: the surfaces are then coarse."""
+    return (features.any(axis=1).sum() > 2) / jnp.asarray(n, real())
 
 
 def pile(margins: Array, errors: Array, weights: Any) -> Array:

@@ -12,7 +12,7 @@ from jaxocba.core import statistics
 from jaxocba.core.arrays import real
 from jaxocba.core.statistics import Moments
 from jaxocba.inference.evidence import like_numpy
-from jaxocba.inference.surrogate import basis, chain, check, noise, penalties
+from jaxocba.inference.surrogate import basis, chain, check, noise, penalties, witness
 from jaxocba.inference.surrogate.basis import Basis
 from jaxocba.inference.surrogate.chain import Given, Link
 from jaxocba.inference.surrogate.check import Check
@@ -20,6 +20,7 @@ from jaxocba.inference.surrogate.data import Data, Frame, frame, ratio, typical
 from jaxocba.inference.surrogate.effects import Scales
 from jaxocba.inference.surrogate.noise import Noise
 from jaxocba.inference.surrogate.relevance import relevance
+from jaxocba.inference.surrogate.witness import Witness
 
 # The draws kept to plan a stage and to give an answer. A quarter as many go before, to warm up.
 FEW, MANY = 20, 192
@@ -46,6 +47,7 @@ class Fit(NamedTuple):
     link: Link
     basis: Array  # [m, n]
     check: Check
+    witness: Witness
     mean: Array  # [k, n] of the posterior
     variance: Array  # [k, n] likewise
     noise: Noise
@@ -90,6 +92,7 @@ def start(inputs: Inputs) -> Fit:
         link=chain.start(k, n, m, min(_FEWER + d, 32, m), len(inputs.relations), one),
         basis=jnp.zeros((m, n), real()),
         check=Check(*[0 * one] * 3),
+        witness=Witness(*[jnp.zeros(2, real())] * 3),
         mean=zeros,
         variance=zeros,
         noise=Noise(zeros, zeros, one, jnp.zeros(noise.CHOICES, real())),
@@ -142,8 +145,16 @@ def refit(
         given, link, _Known(inputs.feasible, exact, sample_means), words, warm, count
     )
     checked = check.extend(old.check, old.mean, old.variance * ~far, variance, data.since(before))
-    unknown = _unexplained(data, exact)
-    new = moments, link, values, checked, mean, spread, Noise(variance, *rest), exact, unknown
+    line, unknown = old.frame.inward(aim), _unexplained(data, exact)
+    claimed = [
+        witness.claims(old.mean - line, old.noise.variance, inputs.feasible & ~fresh),
+        witness.claims(mean - line, variance, inputs.feasible),
+    ]
+    tests = (
+        checked,
+        witness.extend(old.witness, claimed, variance, (data.since(before), data), line),
+    )
+    new = moments, link, values, *tests, mean, spread, Noise(variance, *rest), exact, unknown
     return Fit(old.frame, *new), functions, draws
 
 
