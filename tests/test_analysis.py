@@ -17,6 +17,7 @@ from jaxocba import cli
 from tests.support.hosted import LOADS, Clinic, run
 
 slow = pytest.mark.slow
+pytestmark = pytest.mark.filterwarnings("ignore:the code or data")
 ASK = {"scenarios": "load", "decisions": "extra", "threshold": 4.75}
 
 
@@ -134,7 +135,8 @@ def test_the_command_and_a_trip_through_its_files(runs, tmp_path, monkeypatch, c
     monkeypatch.chdir(tmp_path)
     runs = runs.assign(load=runs.load / 3, site=np.where(runs.load > 3, "=süd", "-north"))
     runs.assign(cost=runs.wait.where(runs.wait > 1)).to_csv("r.csv", index=False, na_rep="NA")
-    words = "--scenarios load site --decisions extra --output wait --threshold 4.75 --json".split()
+    words = ["--scenarios", "load", "site", "--decisions", "extra", "--output", "wait", "--json"]
+    words += ["--threshold", "4.75"]
     assert cli.main(["analyse", "r.csv", *words, "--next", "n.csv", "--out", "report"]) == 0
     assert json.loads(capfd.readouterr().out)["samples"] == 192
     assert "<img" in Path("report/report.html").read_text()

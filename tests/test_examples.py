@@ -9,6 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
+import pandas
 import pytest
 
 import jaxocba as jo
@@ -43,6 +44,34 @@ def test_the_ciw_queue_agrees_with_erlang():
     exact = np.array([[call_centre.erlang_b(rate, team) for team in teams] for rate in rates])
     np.testing.assert_array_equal(result.exceeds, exact.min(axis=1) > call_centre.THRESHOLD)
     assert (np.abs(result.means - exact) < 4.5 * result.standard_errors).all()
+
+
+@pytest.mark.slow
+def test_the_treatment_centre_answers_two_questions_from_one_set_of_runs(tmp_path):
+    pytest.importorskip("treat_sim")
+    from examples import treatment_centre
+
+    first = treatment_centre.ask("03a_examination_wait", 5, tmp_path)
+    second = treatment_centre.ask("05_total_time(non-trauma)", 150, tmp_path)
+    assert (first.reused, second.reused) == (0, 100)
+    stored = pandas.read_csv(tmp_path / "samples.csv")
+    assert stored.shape == (100, 3 + 16 + 1)
+    means = stored.groupby(["scenario", "decision"])["05_total_time(non-trauma)"].mean()
+    np.testing.assert_allclose(second.means, means.unstack())
+    assert first.exceeds[-1] > first.exceeds[0]
+
+
+@pytest.mark.slow
+def test_the_lake_agrees_with_brute_force():
+    pytest.importorskip("ema_workbench")
+    from examples import lake
+
+    result = lake.main()
+    rng, rows = np.random.default_rng(0), pandas.DataFrame(lake.SCENARIOS).to_dict("records")
+    # Releasing nothing keeps the peak lowest.
+    peaks = [np.mean([lake.simulate(rng, row, 0.0)["max_P"] for _ in range(100)]) for row in rows]
+    low, high = result.interval
+    assert 0 < low <= np.mean(np.array(peaks) > 0.3) <= high < low + 0.15
 
 
 def test_the_ciw_queue_is_the_same_on_threads():

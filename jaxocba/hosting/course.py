@@ -4,9 +4,9 @@ import contextlib
 import dataclasses
 import functools
 import os
-import time
 from collections.abc import Sequence
 from pathlib import Path
+from time import monotonic
 from typing import Any, Protocol
 
 import jax
@@ -101,7 +101,7 @@ class Course:
         with contextlib.ExitStack() as stack:
             self._open(stack, run, features, directory, given)
             self._closing = stack.pop_all()
-        self.reused, self._opened, self.closed = self.used, time.monotonic(), False
+        self.reused, self._opened, self.closed = self.used, monotonic(), False
         self._told = self._opened
 
     @property
@@ -143,7 +143,7 @@ class Course:
             self._store.append(rows, self._output or UNNAMED)
         for address, value in values:
             self.pacing.tell(address, value)
-        self._told = time.monotonic()
+        self._told = monotonic()
         if failure:
             raise failure
         known = len(self.pacing.fresh)

@@ -1,45 +1,46 @@
 """A progress bar that says how much is left."""
 
 import contextlib
+import math
 from collections.abc import Callable, Iterator
 
 import numpy as np
 from tqdm.auto import tqdm
 
 from jaxocba.hosting.course import Course
+from jaxocba.hosting.ledger import Ledger
 from jaxocba.runs import forecast
 
 
 @contextlib.contextmanager
 def shown(course: Course) -> Iterator[Callable[[], None]]:
     """A function to call as samples come. With a tolerance, the bar ends at the forecast."""
-    seen = None
+    seen, open_ended = None, course.pacing.ledger.run.question.tolerance is not None
+    total: float = math.inf if open_ended else course.pacing.ledger.budget
 
     def update() -> None:
-        nonlocal seen
+        nonlocal seen, total
         ledger = course.pacing.ledger
-        tolerance = ledger.run.question.tolerance
-        if tolerance is not None and ledger.begun and ledger.state is not seen:
-            seen, used = ledger.state, int(np.sum(ledger.state.moments.size))
-            if used:
-                width = float(np.diff(np.asarray(ledger.state.checked.interval))[0])  # type: ignore[union-attr]
-                needed = forecast.samples(
-                    ledger.run.question,
-                    np.asarray(seen.moments.size),
-                    width,
-                    float(tolerance),
-                    ledger.run.method.deals,
-                )
-                bar.total = int(min(needed, ledger.budget)) if needed < np.inf else None
-                bar.set_postfix_str(f"interval {width:.3g} wide", refresh=False)
-        if course.pacing.done or bar.total is not None:
-            bar.total = course.used if course.pacing.done else max(bar.total, course.used)
+        if open_ended and ledger.begun and ledger.state is not seen:
+            seen, (total, text) = ledger.state, _outlook(ledger)
+            bar.set_postfix_str(text, refresh=False)
+        end = course.used if course.pacing.done else max(total, course.used)
+        bar.total = end if end < math.inf else None
         bar.update(course.used - bar.n)
 
-    ledger = course.pacing.ledger
-    total = ledger.budget if ledger.run.question.tolerance is None else None
-    with tqdm(total=total, initial=course.used, unit=" samples", smoothing=0.05) as bar:
-        if course.reused:
-            bar.set_description_str(f"{course.reused:,} reused")
+    start = f"{course.reused:,} reused" if course.reused else None
+    known = None if open_ended else total
+    with tqdm(desc=start, total=known, initial=course.used, unit=" samples", smoothing=0.05) as bar:
         update()
         yield update
+
+
+def _outlook(ledger: Ledger) -> tuple[float, str]:
+    """The samples at which the run will end, and how it stands."""
+    state, run = ledger.state, ledger.run
+    if state.checked is None or not (used := int(np.sum(np.asarray(state.moments.size)))):
+        return math.inf, ""
+    width = float(np.diff(np.asarray(state.checked.interval))[0])
+    needed = forecast.samples(used, width, float(run.question.tolerance), run.method.deals)
+    short = f", needs about {needed:.2g}" * (ledger.budget < needed < math.inf)
+    return min(needed, ledger.budget) if needed < math.inf else needed, f"width {width:.3g}{short}"

@@ -118,12 +118,10 @@ class Result:
         if np.ndim(self.value) or is_traced(self.value):
             raise ValueError("a forecast is for one run's result, outside jit and vmap")
         tolerance = fraction("tolerance", tolerance, self._question.measure.widest)
-        counts, width = np.asarray(self.counts), float(np.diff(self.interval)[0])
-        samples = forecast.samples(
-            self._question, counts, width, tolerance, self.misfit is not None
-        )
+        used, width = int(np.sum(self.counts)), float(np.diff(self.interval)[0])
+        samples = forecast.samples(used, width, float(tolerance), self.misfit is not None)
         pace = vars(self).get("_costs", (0, None))[1]
-        return Forecast(samples, pace and pace * float(samples - counts.sum()))
+        return Forecast(samples, pace and pace * (samples - used))
 
     def raise_for_status(self) -> None:
         """Raise `SimulationError` unless the status is OK. Call it on results made under `jit`."""

@@ -87,7 +87,7 @@ def test_a_wrong_name_lists_the_right_ones_and_wastes_no_call(tmp_path):
     clinic = Clinic()
     with pytest.raises(jo.SimulationError, match="no number named 'wiat', only 'wait', 'cost'"):
         run(clinic.problem(output="wiat"), tmp_path)
-    with pytest.raises(ValueError, match="'wait', 'cost' .choose one with output="):
+    with pytest.raises(ValueError, match=r"'wait', 'cost' \(choose one with output="):
         run(clinic.problem(output=None), tmp_path)
     assert run(clinic.problem(), tmp_path).reused == 1
     assert len(clinic.calls) == 300

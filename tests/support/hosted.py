@@ -29,7 +29,7 @@ class Clinic:
         return jo.Problem(simulate, scenarios, list(decisions), threshold)
 
     def assert_uses_all(self, problem, result, output="wait"):
-        """The result's counts and means are those of all the calls so far, none of them repeated."""
+        """The counts and means are those of all the calls so far, none of them repeated."""
         loads = problem.scenarios if result.scenarios is None else result.scenarios
         for i, load in enumerate(loads["load"] if isinstance(loads, dict) else loads):
             for j, decision in enumerate(problem.decisions):
