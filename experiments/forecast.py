@@ -1,6 +1,7 @@
 """How often the forecast for half the width is within a factor of two of the samples needed."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -17,7 +18,7 @@ _STARTS = 2  # of the rungs: from a later one, the samples needed may be off the
 
 def ladder(name: str, problem: jo.Problem, policy: str) -> np.ndarray:
     """[replications, budgets] the widths of the same runs."""
-    options = {"policy": policy, "confidence": 0.95}
+    options: dict[str, Any] = {"policy": policy, "confidence": 0.95}
     studies = [
         replicated(name, problem, REPLICATIONS, budget=x, **options) for x in LADDERS[policy]
     ]

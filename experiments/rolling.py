@@ -64,7 +64,7 @@ def accuracy() -> Iterator[Row]:
     cases += [("surrogate", 64, True, True)]
     for policy, workers, rolling, linked in sorted(cases):
 
-        def one(number: int, case: Any = (policy, workers, rolling, linked)) -> list[float]:
+        def one(number: int, case: Any = (policy, workers, rolling, linked)) -> list[Any]:
             policy, workers, rolling, linked = case
             hosted = problem(jo.host(batch=workers, rolling=rolling))
             options = {"key": jax.random.key(SEED), "replication": number, "policy": policy}

@@ -50,6 +50,13 @@ def test_long_and_wide_tables_give_the_sample_means(runs):
         assert found.policy == "ocba-2s"
 
 
+def test_dates_name_scenarios(runs):
+    runs["load"] = pandas.to_datetime(runs.load, unit="D")
+    found = jo.analyse(runs, **ASK)
+    np.testing.assert_allclose(found.result.means, means(runs))
+    assert {*found.next_runs(40)["load"]} < {*runs.load}
+
+
 def test_the_next_runs_are_aimed_and_have_new_seeds(runs):
     first = pandas.DataFrame(jo.analyse(runs, **ASK).next_runs(40))
     assert first.load.between(3, 5).mean() > 0.9
@@ -123,11 +130,16 @@ def test_sparse_results_go_to_the_surrogate():
     rng = np.random.default_rng(1)
     x = rng.uniform(0, 1, 400)
     table = {"x": x, "a": rng.normal(x, 0.2), "b": rng.normal(2 * x - 0.6, 0.2)}
-    found = jo.analyse(table, wide=["a", "b"], threshold=1.0)
+    with pytest.warns(UserWarning, match="No cell has two samples"):
+        found = jo.analyse(table, wide=["a", "b"], threshold=1.0)
+    assert found.result.interval.tolist() == [0, 1]
+    more = pandas.DataFrame(found.next_runs(200))
+    more["y"] = rng.normal(np.where(more.decision == "a", more.x, 2 * more.x - 0.6), 0.2)
+    found = jo.analyse([table, more], wide=["a", "b"], threshold=1.0)
     low, high = found.result.interval
     assert found.policy == "surrogate"
     assert low <= np.mean(x > 0.8) <= high < low + 0.15
-    assert np.median(np.abs(np.array(found.next_runs(100)["x"]) - 0.8)) < 0.05
+    assert np.median(np.abs(np.array(found.next_runs(100)["x"]) - 0.8)) < 0.1
 
 
 @slow

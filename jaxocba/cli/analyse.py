@@ -18,7 +18,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     for kind in ("scenario", "decision"):
         add(
             f"--{kind}s",
-            nargs="+",
+            nargs="*",
             metavar="COLUMN",
             help=f"the columns that make a {kind} (default: {kind}), or a table of the {kind}s",
         )
@@ -72,7 +72,7 @@ def run(args: argparse.Namespace) -> str:
             file=sys.stderr,
         )
     features = args.features and {name: problem.scenarios[name] for name in args.features}
-    pooled = answer.pooled(result, features)
+    pooled = answer.pooled(result, lambda: features)
     answer.write(args.out, ", ".join(args.results), problem, result, pooled)
     return answer.summary(args, problem, result, pooled, "--next FILE.csv plans more runs.")
 

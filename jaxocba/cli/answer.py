@@ -3,6 +3,7 @@
 import argparse
 import sys
 import warnings
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
@@ -48,13 +49,13 @@ def settings(args: argparse.Namespace) -> dict[str, Any]:
     return {"policy": args.policy, "confidence": args.confidence, "measure": measure}
 
 
-def pooled(result: Result, features: Any) -> float | None:
+def pooled(result: Result, features: Callable[[], Any]) -> float | None:
     """The pooled estimate, where it adds anything."""
     if result.measure is not None or result.misfit is not None:
         return None
     with ThreadPoolExecutor(1) as aside:  # so that the two compile side by side
         interval = aside.submit(lambda: result.interval)
-        value = float(exact(pooled_probability(result, features)))
+        value = float(exact(pooled_probability(result, features())))
         interval.result()
     return value
 
@@ -121,7 +122,7 @@ def summary(
         wording.scenarios(result),
         f"{policy} used {samples:,} samples{', and met the tolerance' * bool(result.converged)}."
         + f" It reused {result.reused:,}, and drew {samples - result.reused:,} new ones."
-        * bool(result.reused)
+        * bool(result.reused and problem.simulate.function)
         + f" {int(result.discarded):,} more were computed ahead and discarded."
         * bool(result.discarded),
         "Leading decisions are not certified as the best: the method does not try to find them.",

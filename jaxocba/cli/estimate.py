@@ -50,7 +50,7 @@ def run(args: argparse.Namespace) -> str:
             raise ValueError(f"--{given[0]} is for your own model, not for a built-in problem")
         problem, budget = options.built_in(args)
         result = fetch(estimate(problem, budget=budget, **settings))
-    pooled = answer.pooled(result, model.features(args, problem, result))
+    pooled = answer.pooled(result, lambda: model.features(args, problem, result))
     answer.write(args.out, args.name, problem, result, pooled)
     kept = ": it goes on from here" * (problem.on_host and args.out is not None)
     return answer.summary(args, problem, result, pooled, f"Run again with a larger --budget{kept}.")

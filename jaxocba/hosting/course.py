@@ -6,7 +6,7 @@ import functools
 import os
 from collections.abc import Sequence
 from pathlib import Path
-from time import monotonic
+from time import monotonic, perf_counter
 from typing import Any, Protocol
 
 import jax
@@ -41,6 +41,7 @@ from jaxocba.storage.journal import UNNAMED
 from jaxocba.storage.store import Asked, Store
 
 _BYTES_PER_SAMPLE = 400  # of the initial stage, which is held as Python objects
+_COMPILING = 0.5  # seconds. A step that takes longer says nothing of the pace to come.
 _MOST_DRAWN = 2**24  # scenarios
 
 
@@ -113,7 +114,7 @@ class Course:
         """The seconds that a sample takes, with all the workers at it."""
         if self.used == self.reused:
             return None if self._store is None else self._store.pace
-        return (self._told - self._opened) / (self.used - self.reused)
+        return max(self._told - self._opened, 0) / (self.used - self.reused)
 
     def take(self) -> list[Request]:
         """Those that have become due since this was last called."""
@@ -146,9 +147,11 @@ class Course:
         self._told = monotonic()
         if failure:
             raise failure
-        known = len(self.pacing.fresh)
+        known, begun = len(self.pacing.fresh), perf_counter()
         self.pacing.move_on()
         self._note_sent(known)
+        if (stall := perf_counter() - begun) > _COMPILING and self.pacing.due:
+            self._opened += stall
 
     def result(self) -> Result:
         if not self.pacing.done:

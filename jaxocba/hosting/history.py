@@ -57,6 +57,7 @@ class History:
         )
         store.read(column, most, problem.feasible)
         self._paid = set(np.unique(store.samples.addresses[:, 0]).tolist())
+        self._unseen = len(store.samples) < store.journal.lines  # those may be of any scenario
         if not store.journal.lines:  # states that gave no sample vouch for none
             self._known, self._edited = {}, False
 
@@ -138,7 +139,7 @@ class History:
         now, before = digest(scenario)[-16:], self._drawn.get(str(number))
         if now == before:
             return
-        if before and (number in self._paid or self._host.function is None):
+        if before and (number in self._paid or self._unseen or self._host.function is None):
             raise self._other_scenario(number)
         self._drawn[str(number)] = now
         self._pending.append(f"\n{now},{number};")

@@ -88,12 +88,13 @@ class Labels:
     """
 
     def __init__(self, kind: str, table: Any, weights: Any = None) -> None:
-        rows = rows_of(table)
+        rows = rows_of(table, lambda value: value)
         self.kind = kind
         names = dict.fromkeys(name for row in rows for name in row)
         names = dict.fromkeys(table) if isinstance(table, dict) and {*table} == {*names} else names
         self.columns: Table = {name or kind: [row.get(name) for row in rows] for name in names}
-        self._weights = weight_columns(rows, weights) if len(names) > 1 else set()
+        weighed = weights is not None and len(names) > 1
+        self._weights = weight_columns(rows_of(table), weights) if weighed else set()
         self._size = len(rows)
         if len({*keys(self.columns)}) < len(rows) and kind not in self.columns:
             self.columns = {kind: list(range(len(rows))), **self.columns}
@@ -130,7 +131,7 @@ def keys(table: Table) -> Iterator[tuple[Any, ...]]:
             return int(value)
         if isinstance(value, numbers.Real) and not is_blank(value):
             return float(f"{value:.13g}") if value % 1 else float(value)
-        return "" if is_blank(value) else json.dumps(described(value))
+        return "" if is_blank(value) else (json.dumps(described(value)),)
 
     return zip(*(map(key, column) for column in table.values()), strict=True)
 

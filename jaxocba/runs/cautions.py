@@ -31,6 +31,12 @@ def _never_varied(result: Result) -> str | None:
         unknown &= ~(wins & ~unknown).any(axis=1, keepdims=True)
     if not unknown.any():
         return None
+    if np.max(result.counts) == 1:
+        return (
+            "No cell has two samples, so noise cannot be told from real differences, and the "
+            "interval allows anything. Repeat some runs with other seeds. If the outputs are "
+            "exact, declare that with deterministic=True or --deterministic."
+        )
     (i, j), count, cells = np.argwhere(unknown)[0], unknown.sum(), np.sum(~np.isnan(means))
     where = "any cell" if count == cells else f"{count:,} of {cells:,} cells"
     rounding = f", or noise too small for float32 ({REMEDY})" * (means.dtype == np.float32)

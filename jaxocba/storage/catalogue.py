@@ -2,7 +2,7 @@
 
 import collections
 import json
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -19,13 +19,13 @@ class Match(NamedTuple):
     reweighted: list[int]  # the rows that were known with other weights
 
 
-def rows_of(table: Any) -> list[Row]:
+def rows_of(table: Any, form: Callable[[Any], Any] = described) -> list[Row]:
     """By column. A table without named columns has the one column ""."""
     leaves, structure = jax.tree.flatten(table)
     values = zip(*(np.asarray(leaf).tolist() for leaf in leaves), strict=True)
     rows = (jax.tree.unflatten(structure, row) for row in values)
     named = (row if isinstance(row, Mapping) else {"": row} for row in rows)
-    return [{str(name): described(value) for name, value in row.items()} for row in named]
+    return [{str(name): form(value) for name, value in row.items()} for row in named]
 
 
 def weight_columns(rows: list[Row], weights: np.ndarray | None) -> set[str]:

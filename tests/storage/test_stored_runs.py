@@ -36,6 +36,18 @@ def test_a_run_stored_in_format_2_opens_whole(tmp_path):
     assert result.counts.sum() == len(old.splitlines()) - 1
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:the code")
+def test_a_run_stored_in_format_3_opens_whole(tmp_path):
+    shutil.copytree(DATA / "questions-format-3", tmp_path / "run")
+    result = stored.questions(tmp_path / "run")
+    old = (DATA / "questions-format-3/samples.csv").read_bytes()
+    assert (tmp_path / "run/samples.csv").read_bytes() == old
+    _, decision, _, wait = np.loadtxt(old.splitlines()[1:], delimiter=",", usecols=range(4)).T
+    assert result.reused == np.sum(decision != 1) == 100
+    assert (result.means * result.counts).sum() == pytest.approx(wait[decision != 1].sum())
+
+
 @pytest.mark.filterwarnings("ignore:the code")  # digests follow the version of JAX
 def test_a_sweep_stored_in_format_2_opens_whole(tmp_path):
     shutil.copytree(DATA / "sweep-format-2", tmp_path / "sweep")

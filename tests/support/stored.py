@@ -51,6 +51,20 @@ def run(name, directory, **changes):
     return jo.estimate(problem, key=jax.random.key(0), directory=directory, **options | changes)
 
 
+def two_outputs(rng, scenario, decision):
+    return {"wait": loud_and_quiet(rng, scenario, decision), "cost, in €": decision}
+
+
+def questions(directory):
+    """Two, of which the second has other rows and rolls."""
+    options = {"key": jax.random.key(0), "directory": directory, "initial": 3}
+    first = jo.Problem(jo.host(two_outputs, output="wait"), _LEVELS, [0, 0.1], 1.5)
+    jo.estimate(first, budget=90, **options)
+    rolling = jo.host(two_outputs, output="wait", rolling=True, batch=3)
+    second = jo.Problem(rolling, _LEVELS[::-1], [0.2, 0], 0.7)
+    return jo.estimate(second, budget=100, **options)
+
+
 def sweep(directory):
     def simulate(key, scenario, decision):
         return scenario + jax.random.uniform(key)

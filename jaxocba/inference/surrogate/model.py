@@ -211,4 +211,5 @@ def _unexplained(data: Data, exact: Array) -> Array:
     """[k] where a fixed seed may be at work: see `inference.constancy` for the idea."""
     varied, tries = (data.squares > 0).sum(axis=1), jnp.where(exact, 0, data.freedom).sum(axis=1)
     rate = ratio(varied.sum(), jnp.where(varied > 0, tries, 0).sum())
-    return (varied == 0) & (tries > 0) & ((rate == 0) | (rate * tries > _WITNESSES))
+    single = (data.seen & ~exact).any() & ~data.freedom.any()  # then nothing shows the noise
+    return single | (varied == 0) & (tries > 0) & ((rate == 0) | (rate * tries > _WITNESSES))
