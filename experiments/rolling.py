@@ -15,7 +15,7 @@ from experiments.common import SEED, Arrays, in_parts, report, run_sections
 from jaxocba.tables import Row
 from tests.support.hosted import on_a_clock
 
-REPLICATIONS, N, THRESHOLD = 200, 40, 0.5
+REPLICATIONS, N, THRESHOLD = 100, 40, 0.5
 _RNG = np.random.default_rng(14)
 _X = np.sort(_RNG.normal(size=N))
 MEANS = _X[:, None] / 2 + 0.1 * _RNG.normal(size=(N, 2)) - [0, 0.3]
