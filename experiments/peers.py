@@ -52,6 +52,7 @@ def gaussian_process(samples: Samples, at: np.ndarray) -> np.ndarray:
     centred, rng = (mean - levels[:, None]) / unit, np.random.default_rng(0)
 
     rows, total = rng.permutation(len(x))[:_TUNED_ON], size.sum(axis=0)
+    rows, total = rows[total[rows] > 0], np.maximum(total, 1)
     kernel = ConstantKernel(0.3) * Matern(np.full(x.shape[1], 2.0), (0.1, 100), nu=2.5)
     tuned = GaussianProcessRegressor(kernel, alpha=(noise / total / unit**2)[rows])
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):

@@ -175,7 +175,7 @@ def _portable(output: Any) -> Any:
     if (is_own or isinstance(output, dict)) and (parts := fields(output)) is not None:
         return {name: x if type(x) is float else _portable(x) for name, x in parts.items()}
     if type(output) in (list, tuple):
-        return list(map(_portable, output))
+        return type(output)(map(_portable, output))
     if is_own:
         return float(output) if hasattr(output, "__float__") else repr(output)
     return output
