@@ -1,4 +1,4 @@
-"""The lake model of `ema-workbench` (pip install ema-workbench), with 200 scenarios."""
+"""The lake model of `ema-workbench` (pip install ema-workbench), with 40 scenarios."""
 
 import jax
 import numpy as np
@@ -7,7 +7,7 @@ from ema_workbench.examples.example_lake_model import lake_problem
 import jaxocba as jo
 
 _UNIFORM = np.random.default_rng(0).uniform
-SCENARIOS = {"b": _UNIFORM(0.1, 0.45, 200), "q": _UNIFORM(2, 4.5, 200)}
+SCENARIOS = {"b": _UNIFORM(0.1, 0.45, 40), "q": _UNIFORM(2, 4.5, 40)}
 RELEASES = [0.0, 0.02, 0.04]  # of phosphorus, each year
 
 
@@ -20,9 +20,9 @@ def simulate(rng, scenario, release):
 
 
 def main():
-    """How likely is it that no policy keeps the peak of phosphorus under 0.3?"""
-    problem = jo.Problem(jo.host(simulate, output="max_P"), SCENARIOS, RELEASES, 0.3, "min")
-    return jo.estimate(problem, key=jax.random.key(0), budget=2000, policy="surrogate")
+    """How likely is it that no policy keeps the peak of phosphorus under 0.2?"""
+    problem = jo.Problem(jo.host(simulate, output="max_P"), SCENARIOS, RELEASES, 0.2, "min")
+    return jo.estimate(problem, key=jax.random.key(0), budget=3000)
 
 
 if __name__ == "__main__":

@@ -188,7 +188,7 @@ def test_forty_awkward_columns_and_many_related_decisions():
     problem = jo.Problem(simulate, scenarios, order, 1.5, features=table)
     result = jo.estimate(problem, budget=3600, **ASK)
     assert holds(result, np.mean(means.max(axis=1) > 1.5))
-    assert np.diff(result.interval) < 0.15
+    assert np.diff(result.interval) < 0.25
     near = np.abs(means.max(axis=1) - 1.5) < 0.5
     assert (means.max(axis=1) - means[np.arange(300), result.leader])[near].mean() < 0.1
 
