@@ -72,7 +72,8 @@ def test_the_lake_agrees_with_brute_force():
     peaks = [np.mean([lake.simulate(rng, row, 0.0)["max_P"] for _ in range(200)]) for row in rows]
     (low, high), share = result.interval, np.mean(np.array(peaks) > 0.2)
     assert 0 < low <= share + 0.025, result  # brute force has its own error
-    assert share - 0.025 <= high < low + 0.5
+    assert share - 0.025 <= high
+    assert np.mean(result.exceeds == (np.array(peaks) > 0.2)) >= 0.75
 
 
 def test_the_ciw_queue_is_the_same_on_threads():
