@@ -168,6 +168,11 @@ class Store:
             directory.manifest = migration.manifest(directory.manifest, identity, self.unverified)
             if "scenarios" in self.unverified:
                 directory.manifest["sampler"] = identity.origin["sampler"]
+        if directory.manifest.get("sampler") != identity.origin["sampler"]:
+            raise ValueError(
+                f"{directory.name} holds a different run (the scenarios differ, as they are not "
+                "from the same sampler): use another directory"
+            )
         later = "model arguments"  # see `History`
         directory.insist({name: x for name, x in identity.origin.items() if name != later})
         self._stored_rows = None if self._migrated else json.loads(directory.read(_ROWS) or b"{}")

@@ -242,7 +242,7 @@ def test_another_model_or_seed_is_refused_with_the_reason(tmp_path):
     drawn = jo.Problem(hosted.simulate, jo.sampled(abs), hosted.decisions, 0.5)
     for other, options, reason in [
         (problem(abs), {}, "model was model, and is now abs"),
-        (drawn, {}, "the sampler differ"),
+        (drawn, {}, "not from the same sampler"),
         (hosted, {"replication": 1}, "replication was 0"),
     ]:
         with pytest.raises(ValueError, match=reason):
