@@ -15,12 +15,12 @@ import jaxocba as jo
 from tests.support.processes import wait_until
 
 ROOT, BUDGET = Path(__file__).parents[2], 1500
-# The most calls that each has under way, and its settings.
+# The most samples that each has out on its four threads, and its settings.
 MODES = {
     "serial": (1, {}, {}),
-    "batches": (4, {"batch": 8}, {}),
+    "batches": (8, {"batch": 8}, {}),
     "rolling": (4, {"batch": 4, "rolling": True}, {}),
-    "vectorized": (4 * 8, {"batch": 8, "vectorized": True}, {}),
+    "vectorized": (8 * 8, {"batch": 8, "vectorized": True}, {}),
     "new questions": (4, {"batch": 4, "rolling": True}, {}),
     "surrogate, rolling": (4, {"batch": 4, "rolling": True}, {"policy": "surrogate"}),
 }

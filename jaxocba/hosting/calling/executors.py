@@ -61,7 +61,9 @@ class Borrowed:
         dask = sys.modules.get("distributed.cfexecutor")
         self._dask = bool(dask and isinstance(executor, dask.ClientExecutor))
         self.cancels, self._measured = not (self._dask or self._jobs), -float("inf")
-        self._width = most_jobs if self._jobs else _LEAST_QUEUED if self._dask else _MOST_QUEUED
+        # With more queued, a kill would also lose the calls that ended while we were storing one.
+        queued = 2 * getattr(executor, "_max_workers", 0) or _MOST_QUEUED
+        self._width = most_jobs if self._jobs else _LEAST_QUEUED if self._dask else queued
         self._lacking: collections.deque[_Lacking] = collections.deque()
         self._carriers: dict[Future[Any], _Lacking] = {}
         self._warned: set[str] = set()
