@@ -2,10 +2,10 @@
 
 import heapq
 
+import jax
 import numpy as np
 
 import jaxocba as jo
-from tests.support.families import KEY
 
 LOADS = np.arange(8.0).tolist()
 
@@ -40,7 +40,9 @@ class Clinic:
 
 
 def run(problem, directory, budget=300, **options):
-    return jo.estimate(problem, key=KEY, budget=budget, directory=directory, **options)
+    return jo.estimate(
+        problem, key=jax.random.key(0), budget=budget, directory=directory, **options
+    )
 
 
 def on_a_clock(session, call, workers, stop=None):
