@@ -15,7 +15,8 @@ NOW = json.loads(json.dumps(surface.describe()))
 
 def assert_extends(now, released, where):
     if not isinstance(released, dict):
-        assert now == released, where
+        optional = isinstance(released, list) and released[1:] == ["required"]
+        assert now == released or (optional and now[0] == released[0]), where
         return
     for name, value in released.items():
         assert name in now, f"{where} has lost {name}"

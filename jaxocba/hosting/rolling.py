@@ -77,6 +77,8 @@ class Rolling:
                 self._end_fit()
             self._send()
             self._begin_fit()
+            if self._fit is not None and not self.ledger.run.staged:  # it only notes a mark
+                self._end_fit()
             if self.due:
                 return
             if self._fit is not None:

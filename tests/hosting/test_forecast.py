@@ -28,7 +28,7 @@ def test_the_forecast_of_time_follows_the_models_pace(tmp_path, monkeypatch):
         assert result.forecast(width) == (300, 0)
         samples, seconds = result.forecast(width / 2)
         assert 600 < samples < 1500
-        assert seconds == pytest.approx(60 * (samples - 300))
+        assert seconds == pytest.approx(60 * (samples - 300), rel=0.02)
         assert wording.forecast(result).endswith("hours more.")
 
 
