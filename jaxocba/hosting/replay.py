@@ -37,7 +37,10 @@ class Replay:
         request: Callable[[Address], Request],
         call: list[Address] | None = None,
     ) -> None:
-        self._samples, self._output, self._request, self.used = samples, output, request, 0
+        self._output, self._request, self.used = output, request, 0
+        self._k = int(samples.addresses[:, 1].max()) + 1
+        self._samples = samples[np.argsort(samples.cells(self._k), kind="stable")]
+        self._cells = self._samples.cells(self._k)
         picks = iter([] if call else _telling(samples, suspects, sum(_ROUNDS)))
         self._rounds = [list(itertools.islice(picks, size)) for size in _ROUNDS]
         self._call, self._fresh = call, call or self._rounds.pop(0)
@@ -70,8 +73,8 @@ class Replay:
         self._due = self._due or len(self._fresh)
 
     def _cell(self, address: Address) -> Samples:
-        i, j, _ = self._samples.addresses.T
-        return self._samples[np.flatnonzero((i == address[0]) & (j == address[1]))]
+        cell = address[0] * self._k + address[1]
+        return self._samples[slice(*np.searchsorted(self._cells, [cell, cell + 1]))]
 
     def _stored(self, address: Address) -> float:
         cell = self._cell(address)
