@@ -26,12 +26,14 @@ def _output(key: Array, x: Array, decision: Array) -> Array:
 
 
 def _job(case: str) -> Callable[[], Any]:
-    """A run on the hospital or on so many scenarios, or `analyse` of a table with no repeats."""
+    """A run on the hospital or on so many scenarios, or the value of information from a table."""
     rng = np.random.default_rng(0)
     if case == "table":
         a, b, c, first, second = rng.normal(size=(5, ROWS))
         table = {"a": a, "b": b, "c": c, "old": first, "new": a + b * c / 2 + second}
-        return lambda: jo.analyse(table, wide=["old", "new"], threshold=1.5).result
+        return lambda: (
+            jo.analyse(table, wide=["old", "new"], measure=jo.ValueOfInformation()).result
+        )
     if case == "hospital":
         problem = jo.problems.hospital(resample=True)
     else:
@@ -42,16 +44,16 @@ def _job(case: str) -> Callable[[], Any]:
 def measure(case: str) -> Row:
     os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:1])
     job, times = _job(case), []
-    for _ in range(2):
+    for _ in range(1 if case == "table" else 2):  # A table is analysed once, compiling and all.
         start = time.perf_counter()
         n, k = jax.block_until_ready(job().counts).shape
         times.append(time.perf_counter() - start)
-    first, later = times
+    first, later = times[0], times[-1]
     return {
         "case": case,
         "scenarios": n,
         "decisions": k,
-        "compile_seconds": first - later,
+        "compile_seconds": first - later if len(times) > 1 else np.nan,
         "seconds": later,
         "us_per_cell": 1e6 * later / (n * k),
         "peak_gb": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9,
