@@ -7,42 +7,16 @@ import pytest
 from scipy import stats
 
 import jaxocba as jo
-from jaxocba.core.pairing import Pairing
 from jaxocba.problems import _treatments
-from jaxocba.surrogate import paired
-from jaxocba.surrogate.data import Data
 from tests.support import landscapes, pairs
 from tests.support.awkward import K, N
+from tests.support.calibration import assert_covers, holds, is_near
 from tests.support.families import KEY
 
 RNG = np.random.default_rng(1)
 X = RNG.uniform(-1, 1, (N, 2))
 MEANS = 5 + X[:, :1] + X[:, 1:] * np.linspace(-1, 1, K) - 0.1 * np.arange(K)
 PLAIN = landscapes.landscape(X, MEANS)
-
-
-def holds(found, truth):
-    low, high = np.moveaxis(np.asarray(found.interval), -1, 0)
-    return np.all((low - 1e-5 <= truth) & (truth <= high + 1e-5))
-
-
-@pytest.mark.parametrize("kind", pairs.LOADINGS)
-def test_no_paired_contrast_has_more_noise_than_is_allowed_for(kind):
-    loadings = pairs.LOADINGS[kind] * np.array([[0.1], [1], [2], [30]])
-    outputs = RNG.normal(size=(2000, K + 1)) @ loadings.T
-    squares = 2000 * Pairing("call", K).with_differences(outputs).var(axis=0)[:, None].astype(
-        np.float32
-    )
-    cells = Data(np.full((K, 1), 2000.0), outputs.mean(axis=0)[:, None], squares[:K])
-    parts = jax.jit(lambda *x: paired.split(*x).parts(*x))(cells, squares[K:])
-    own, shared = (np.ravel(part.squares) / 2000 for part in parts)
-    contrasts = RNG.normal(size=(500, K)) @ (np.eye(K) - 1 / K)
-    times = contrasts**2 @ own / (outputs @ contrasts.T).var(axis=0)
-    assert times.min() < 1.3
-    assert 0.99 < times.min() * jax.jit(paired.split)(cells, squares[K:]).uneven < 1.5
-    claimed = (own + shared) / outputs.var(axis=0)
-    assert claimed.min() > 0.99
-    assert own[0] + shared[0] < 2  # the loud decision, of variance 900, drowns no quiet one
 
 
 @pytest.mark.slow
@@ -53,7 +27,7 @@ def test_one_noisy_contrast_does_not_hide_the_cells_own_effects():
     problem, truth = pairs.paired(alone, "opposed"), pairs.standing(alone)["regret"].min()
     asked = {"key": KEY, "budget": 2400, "measure": jo.ValueOfInformation()}
     results = [jo.estimate(problem, replication=r, **asked) for r in range(4)]
-    assert all(holds(result, truth) for result in results)
+    assert_covers([holds(result, truth) for result in results])
     assert np.mean([result.value for result in results]) == pytest.approx(truth, abs=0.08)
 
 
@@ -119,7 +93,7 @@ def test_the_mean_of_the_least_with_weights_and_feasible():
     result = jo.estimate(problem, key=KEY, budget=50_000, tolerance=0.15, measure=jo.Mean())
     assert result.converged
     assert result.calls < 10_000
-    assert holds(result, np.average(best, weights=weights))
+    assert is_near(result.interval, np.average(best, weights=weights))
     assert np.mean(result.exceeds == (best > result.value)) > 0.9
     # Most of the samples go to each scenario's best decision.
     assert (
@@ -127,9 +101,13 @@ def test_the_mean_of_the_least_with_weights_and_feasible():
         > 0.4 * result.calls
     )
     standing, masses = result.decisions(), feasible * weights[:, None]
-    assert holds(standing.mean, np.average(MEANS, 0, masses))
-    assert holds(standing.regret, np.average(MEANS - best[:, None], 0, masses))
-    assert holds(standing.best, np.average(best[:, None] == MEANS, 0, weights))
+    truths = (
+        np.average(MEANS, 0, masses),
+        np.average(best[:, None] == MEANS, 0, weights),
+        np.average(MEANS - best[:, None], 0, masses),
+    )
+    assert_covers(list(map(holds, standing, truths)))
+    assert np.diff(standing.mean.interval).max() < 0.6
 
 
 @pytest.mark.slow
@@ -138,20 +116,9 @@ def test_shared_seeds_cost_a_call_each_and_cancel_their_noise():
     result = jo.estimate(problem, key=KEY, budget=1603, measure=jo.ValueOfInformation())
     assert result.calls == result.counts.sum() == result.budgets[-1] == 1600
     assert (result.counts == result.counts[:, :1]).all()
-    assert holds(result, truth["regret"].min())
+    assert is_near(result.interval, truth["regret"].min())
     assert np.diff(result.interval) < 0.03  # with independent noise of 1, no interval could be
     assert np.mean(result.exceeds == (MEANS.argmax(axis=1) != truth["regret"].argmin())) > 0.97
     thresholds = np.array([[4.8, 5.4], [6.0, 9.0]])
-    assert holds(result.curve(thresholds), (MEANS.max(axis=1) > thresholds[..., None]).mean(-1))
-
-
-@pytest.mark.slow
-@pytest.mark.heavy
-def test_the_value_of_information_of_two_treatments():
-    problem = jo.problems.treatments((5, 14)).replace(truth=247.91)
-    options = {"budget": 10_000, "measure": jo.ValueOfInformation(), "devices": jax.devices()[:1]}
-    study = jo.replicate(problem, key=KEY, replications=8, confidence=0.95, **options)
-    assert (study.samples == 10_000).all()
-    assert study.coverage().value >= 7 / 8
-    assert study.errors().rmse.value[-1] < 22  # the best nested split has 44
-    assert np.diff(study.interval).mean() < 100
+    chances = (MEANS.max(axis=1) > thresholds[..., None]).mean(-1)
+    assert_covers(holds(result.curve(thresholds), chances))

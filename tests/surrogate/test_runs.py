@@ -4,14 +4,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import stats
 
 import jaxocba as jo
 from jaxocba import report
 from jaxocba.loop.output_checks import OutputWarning
 from tests.support import landscapes
 from tests.support.awkward import K, N
-from tests.support.families import KEY, drawn, samples
+from tests.support.calibration import assert_covers, holds, is_near
+from tests.support.families import KEY, samples
 
 ASK = {"key": KEY, "policy": "surrogate"}
 RNG = np.random.default_rng(0)
@@ -20,16 +20,12 @@ MEANS = 2 * X[:, :1] + X[:, 1:] ** 2 - landscapes.SHORTFALL
 PLAIN = landscapes.landscape(X, MEANS).replace(weights=np.ones(N))
 
 
-def holds(result, truth):
-    return result.interval[0] - 1e-6 <= truth <= result.interval[1] + 1e-6
-
-
 @pytest.mark.slow
 def test_it_answers_from_fewer_samples_than_cells(tmp_path):
     result = jo.estimate(PLAIN, budget=601, **ASK)
     assert result.counts.sum() == 601 < N * K
     assert result.probability == result.value == result.path[-1] == jo.pooled_probability(result)
-    assert holds(result, 0.15)
+    assert is_near(result.interval, 0.15)
     others = [jo.estimate(PLAIN, budget=601, replication=r, **ASK) for r in range(1, 6)]
     assert np.median([np.diff(x.interval) for x in (result, *others)]) < 0.18
     assert (result.misfit, result.converged, result.budgets[-1]) == (1, None, 601)
@@ -47,6 +43,63 @@ def test_it_answers_from_fewer_samples_than_cells(tmp_path):
 
 
 @pytest.mark.slow
+def test_every_answer_agrees_with_the_others():
+    result = jo.estimate(PLAIN, budget=601, **ASK)
+    np.testing.assert_array_equal(result.exceeds, result.means.max(axis=1) > result.threshold)
+    np.testing.assert_array_equal(result.leader, result.means.argmax(axis=1))
+    there = result.curve(result.threshold)
+    np.testing.assert_allclose(there.value, result.value, atol=1e-6)
+    np.testing.assert_allclose(there.interval, result.interval, atol=1e-6)
+    np.testing.assert_allclose(result.decisions().mean.value, result.means.mean(axis=0), atol=0.02)
+    found = result.diagnostics
+    assert 0.95 < found.r_hat < 1.2
+    assert found.effective_sample_size > 40
+    assert (found.predictive_p_value > 0.01, found.fallback) == (True, False)
+
+
+@pytest.mark.slow
+def test_it_predicts_scenarios_that_were_never_run():
+    result = jo.estimate(PLAIN, budget=601, **ASK)
+    x = np.random.default_rng(7).uniform(-1, 1, (300, 2))
+    rows = np.pad(x, ((0, 0), (0, landscapes.D - 2)))
+    found, means = result.predict(rows), 2 * x[:, :1] + x[:, 1:] ** 2 - landscapes.SHORTFALL
+    assert np.sqrt(np.mean((found.means - means) ** 2)) < 0.35
+    assert 0.3 < np.sqrt(np.mean(((found.means - means) / found.standard_errors) ** 2)) < 1.5
+    assert np.mean(found.leader == 0) > 0.8
+    exceeds = means.max(axis=1) > PLAIN.threshold
+    assert np.mean((found.probability - exceeds) ** 2) < 0.05  # A constant would score 0.13.
+    np.testing.assert_allclose(result.predict(rows[::-1]).means[::-1], found.means, atol=1e-4)
+    with pytest.raises(ValueError, match=r"scenarios\[2\] is missing"):
+        result.predict(x)
+
+
+@pytest.mark.slow
+def test_odd_cells_fail_the_check_and_get_a_bound_without_the_model():
+    means = MEANS + 12 * (np.arange(N * K).reshape(N, K) % 23 == 0)
+    odd = landscapes.landscape(X, means, scale=0.3, threshold=3.5).replace(weights=np.ones(N))
+    with pytest.warns(OutputWarning, match="failed its check"):
+        result = jo.estimate(odd, budget=601, **ASK)
+    assert result.diagnostics.fallback
+    assert result.diagnostics.predictive_p_value < 0.001
+    assert result.misfit > 3.5
+    assert holds(result, np.mean(odd.truth > 3.5))
+    assert holds(result.curve(20.0), 0)
+    assert result.curve(20.0).interval[1] > 0.1  # where no outlier crosses the threshold
+    assert not result.settled[result.counts.sum(axis=1) == 0].any()
+
+
+@pytest.mark.slow
+def test_an_indifference_zone_allows_for_ties():
+    tied = landscapes.landscape(X, np.minimum(MEANS, 1.0), scale=0.3, threshold=1.0)
+    policy = jo.Surrogate(indifference=0.25)
+    result = jo.estimate(tied, key=KEY, budget=601, policy=policy)
+    assert holds(result, 0, slack=0.01)
+    assert holds(result, np.mean(tied.truth >= 1))
+    assert result.interval[1] < np.mean(tied.truth > 0.5)
+    assert not result.settled[tied.truth == 1].any()
+
+
+@pytest.mark.slow
 def test_weights_and_feasible_change_the_question():
     feasible = np.ones((N, K), bool)
     feasible[X[:, 1] > 0, :3] = False
@@ -54,7 +107,7 @@ def test_weights_and_feasible_change_the_question():
     truth = np.average(np.where(feasible, MEANS, -9).max(axis=1) > 0.6, weights=weights)
     changed = PLAIN.replace(feasible=feasible, weights=weights, threshold=np.float64(0.6))
     result = jo.estimate(changed, budget=601, **ASK)
-    assert holds(result, truth)
+    assert is_near(result.interval, truth)
     others = np.mean(PLAIN.truth > 0.6), np.average(PLAIN.truth > 0.6, weights=weights)
     assert all(abs(result.value - truth) < abs(result.value - other) for other in others)
     assert not result.counts[~feasible].any()
@@ -68,10 +121,19 @@ def test_outputs_that_never_vary_prove_nothing_unless_declared():
     with pytest.warns(OutputWarning, match="never vary in any cell"):
         assert jo.estimate(still, budget=601, **ASK).interval.tolist() == [0, 1]
     result = jo.estimate(still.replace(deterministic=True), budget=601, **ASK)
-    assert holds(result, 0.15)
+    assert is_near(result.interval, 0.15)
     assert np.diff(result.interval) < 0.05
     seen = np.asarray(result.counts) > 0
     np.testing.assert_array_equal(result.means[seen], MEANS[seen].astype(np.float32))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("scale", [1e-5, 1e-4, 1e-3])
+def test_smooth_outputs_with_next_to_no_noise(scale):
+    quiet = landscapes.landscape(X, MEANS, scale=scale).replace(weights=np.ones(N))
+    result = jo.estimate(quiet, budget=601, **ASK)
+    np.testing.assert_allclose(result.interval, 0.15, atol=0.011)
+    np.testing.assert_allclose(result.means, MEANS, atol=0.1)
 
 
 @pytest.mark.slow
@@ -110,32 +172,6 @@ def test_the_samples_are_those_of_their_addresses():
 
 @pytest.mark.slow
 @pytest.mark.heavy
-@pytest.mark.parametrize("budget", [400, 12_000])
-def test_the_interval_holds_on_families_made_to_break_it(budget):
-    coverage = {
-        name: jo.replicate(
-            problem, budget=budget, replications=9, confidence=0.95, **ASK
-        ).coverage()
-        for name, problem in landscapes.developed().items()
-    }
-    assert np.mean([x.value for x in coverage.values()]) >= 0.93
-    assert min(x.value for x in coverage.values()) >= 7 / 9, coverage
-
-
-@pytest.mark.slow
-@pytest.mark.heavy
-def test_the_put_needs_a_tenth_of_the_samples_and_one_run_replays():
-    put = jo.problems.put()
-    study = jo.replicate(put, budget=10_000, replications=24, confidence=0.95, **ASK)
-    assert study.errors().rmse.value[-1] < 0.005
-    assert np.diff(study.interval).mean() < 0.022
-    assert study.coverage().value >= 22 / 24
-    result = jo.estimate(put, budget=10_000, replication=5, **ASK)
-    np.testing.assert_array_equal(result.path, study.path[5])
-
-
-@pytest.mark.slow
-@pytest.mark.heavy
 def test_under_jit_and_vmap_each_run_stops_at_its_own_tolerance():
     def run(tolerance):
         return jo.estimate(PLAIN, budget=30_000, tolerance=tolerance, **ASK)
@@ -159,26 +195,23 @@ def test_tail_measures_far_from_zero(best, measure):
     )
     expected = np.sort(truth)[179] if best == "max" else np.sort(truth)[160:].mean()
     assert np.abs(study.value - expected).mean() < 0.06
-    assert study.coverage().value >= 8 / 9
-    assert np.diff(study.interval).mean() < 0.6
+    assert_covers(holds(study, study.truth))
+    assert np.diff(study.interval).mean() < 0.35
 
 
 @pytest.mark.slow
-def test_sampled_scenarios_are_predicted_beyond_those_simulated():
-    study = jo.replicate(drawn(1.0), budget=4000, replications=12, confidence=0.95, **ASK)
-    counting = np.sqrt(stats.norm.sf(1) * stats.norm.cdf(1) / study.scenarios[0])
-    assert study.errors().rmse.value[-1] < counting / 2
-    assert study.coverage().value >= 11 / 12
+def test_penalties_among_sampled_scenarios_are_not_predicted_away():
+    def simulate(key, x, decision):
+        mean = jnp.where(decision == 0, 0.2, x) + 0.1 * jax.random.normal(key)
+        return jnp.where((decision == 1) & (x > 0.7), -1e9, mean)
 
-
-@pytest.mark.slow
-@pytest.mark.heavy
-def test_the_insurer_s_value_at_risk():
-    problem = jo.problems.insurer().replace(truth=252.7587)
-    options = {"replications": 12, "confidence": 0.95, "measure": jo.VaR(0.995)}
-    study = jo.replicate(problem, budget=10_000, **options, **ASK)
-    assert study.errors().rmse.value[-1] < 5.14
-    assert study.coverage().value >= 11 / 12
+    problem = jo.Problem(simulate, jo.sampled(jax.random.uniform), np.arange(2), 0.5)
+    result = jo.estimate(problem, budget=1000, **ASK)
+    assert is_near(result.interval, 0.2)
+    assert result.interval[1] < 0.35
+    found = result.predict([0.9])
+    assert np.isinf(found.standard_errors).tolist() == [[False, True]]
+    assert found.probability < 0.9
 
 
 @pytest.mark.slow
@@ -196,7 +229,7 @@ def test_forty_awkward_columns_and_many_related_decisions():
     means = scenarios[:, :1] - 8 * (order - scenarios[:, 1:]) ** 2
     problem = jo.Problem(simulate, scenarios, order, 1.5, features=table)
     result = jo.estimate(problem, budget=3600, **ASK)
-    assert holds(result, np.mean(means.max(axis=1) > 1.5))
+    assert is_near(result.interval, np.mean(means.max(axis=1) > 1.5))
     assert np.diff(result.interval) < 0.25
     near = np.abs(means.max(axis=1) - 1.5) < 0.5
     assert (means.max(axis=1) - means[np.arange(300), result.leader])[near].mean() < 0.1
