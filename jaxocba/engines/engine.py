@@ -13,7 +13,7 @@ from jaxocba._xla.cpu import older_emitters, wide_vectors
 from jaxocba._xla.fusion import fence
 from jaxocba._xla.threefry import KeyData
 from jaxocba.core import pilot
-from jaxocba.core.arrays import T, padded, take
+from jaxocba.core.arrays import T, padded, take, where_tree
 from jaxocba.core.pilot import Pilot
 from jaxocba.core.problem import PyTree
 from jaxocba.core.shards import ONE_DEVICE, Shards
@@ -112,7 +112,7 @@ def _initial_stage(
         def add(index: Array, old: Pilot) -> Pilot:
             new = pilot.add(old, source.draw(streams, scenarios, pick, old.moments.size))
             # Under `vmap`, the loop runs to the largest `size` of any run.
-            return fence(jax.tree.map(lambda a, b: jnp.where(index < size, a, b), new, old))
+            return fence(where_tree(index < size, new, old))
 
         return lax.fori_loop(jnp.int32(0), batch_max(size), add, pilot.empty((n,)))
 

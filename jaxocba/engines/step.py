@@ -17,7 +17,7 @@ from jax.typing import DTypeLike
 from jaxocba._xla.batching import merge_runs_into_lanes
 from jaxocba._xla.fusion import fence, grouped_call
 from jaxocba.core import statistics
-from jaxocba.core.arrays import T, put, take
+from jaxocba.core.arrays import T, put, take, where_tree
 from jaxocba.core.problem import PyTree
 from jaxocba.core.statistics import Moments
 from jaxocba.engines.stage import (
@@ -186,5 +186,5 @@ def _add(old: Moments, sample: Array, active: Array | None) -> Moments:
     """The moments with one more sample, in the lanes that are `active`."""
     new = statistics.add(old, sample)
     if active is not None:
-        new = jax.tree.map(lambda a, b: jnp.where(active, a, b), new, old)
+        new = where_tree(active, new, old)
     return fence(new)

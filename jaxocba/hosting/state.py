@@ -12,7 +12,7 @@ from jax import Array, lax
 from jaxocba._xla.compiling import compiled, default_jax_settings
 from jaxocba._xla.cpu import older_emitters, one_kernel, synchronous_device
 from jaxocba.core import pilot, statistics
-from jaxocba.core.arrays import put, take
+from jaxocba.core.arrays import put, take, where_tree
 from jaxocba.core.devices import fetch
 from jaxocba.core.samples import Samples
 from jaxocba.core.statistics import Moments
@@ -196,7 +196,7 @@ def _init_from_pilot(run: Run, outputs: Array, features: Any, replication: Array
 
     def add_round(before: pilot.Pilot, x: Array) -> tuple[pilot.Pilot, None]:
         after = pilot.add(before, x)
-        return jax.tree.map(lambda old, new: jnp.where(jnp.isnan(x), old, new), before, after), None
+        return where_tree(jnp.isnan(x), before, after), None
 
     whole, _ = lax.scan(add_round, pilot.empty(outputs.shape[1:]), outputs)
     return steps.init(run, whole, features, replication)

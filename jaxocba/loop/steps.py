@@ -18,7 +18,7 @@ from jax import Array
 
 from jaxocba._xla.compiling import compiled
 from jaxocba.core import addresses
-from jaxocba.core.arrays import padded, real, saturating_add
+from jaxocba.core.arrays import padded, real, saturating_add, where_tree
 from jaxocba.core.pilot import Pilot
 from jaxocba.core.status import Status, first_fault
 from jaxocba.engines.stage import StageResult, non_finite
@@ -68,7 +68,7 @@ def update(run: Run, state: LoopState, drawn: StageResult) -> LoopState:
     before = state.estimator_state
     after = run.estimator.update(run.question, before, drawn.moments, reported)
     # Under `vmap`, a run that has finished is stepped along with the others, and must not change.
-    after = jax.tree.map(lambda old, new: jnp.where(state.finished, old, new), before, after)
+    after = where_tree(state.finished, before, after)
 
     ahead = run.checkpoints > trace.budgets[-1]
     trace = trace._replace(

@@ -61,7 +61,7 @@ class CellData(NamedTuple):
     @property
     def dof(self) -> Array:
         """The degrees of freedom of `squares`. Exact cells say nothing of the noise."""
-        return jnp.where(self.exact, 0, jnp.maximum(self.size - 1, 0))
+        return _dof(self.size, self.exact)
 
     def penalty_share(self) -> Array:
         """[k] of each decision's sampled cells. It is the probability of a penalty in the rest."""
@@ -112,6 +112,10 @@ def summarise(
     )
 
 
+def _dof(size: Array, exact: Array) -> Array:
+    return jnp.where(exact, 0, jnp.maximum(size - 1, 0))
+
+
 def _standardiser(cells: Moments, ordinary: Array) -> Standardiser:
     """The mean and the standard deviation of the sample means, with their own standard errors."""
     origin = jnp.mean(cells.anchor + ratio(cells.residual, cells.size), where=ordinary)
@@ -126,7 +130,7 @@ def _never_varied(question: Question, size: Array, squares: Array, exact: Array)
     """[k] the decisions in which a fixed seed, or an event yet to occur, may hide the noise."""
     if question.scenarios.once:  # The noise is then judged by the residuals.
         return jnp.zeros(size.shape[1], bool)
-    dof = jnp.where(exact, 0, jnp.maximum(size - 1, 0)).sum(axis=0)
+    dof = _dof(size, exact).sum(axis=0)
     varied = (squares > 0).sum(axis=0)
     rate = ratio(varied.sum(), jnp.where(varied > 0, dof, 0).sum())
     constant = (varied == 0) & (dof > 0) & ((rate == 0) | (rate * dof > _EXPECTED_TO_VARY))
