@@ -34,7 +34,9 @@ from jaxocba.measures.cvar import CVaR
 from jaxocba.measures.information import ValueOfInformation
 from jaxocba.measures.mean import Mean
 from jaxocba.measures.var import VaR
-from jaxocba.policies.base import Context, Policy, SmoothPolicy
+from jaxocba.policies.base import Policy, SmoothPolicy
+from jaxocba.policies.context import Context
+from jaxocba.policies.rule import Rule, Table
 from jaxocba.reading import read_table
 from jaxocba.stepping import algorithm
 from jaxocba.studies.replication import compare, replicate
@@ -54,12 +56,14 @@ __all__ = [
     "Problem",
     "Request",
     "Result",
+    "Rule",
     "Session",
     "SimulationError",
     "SmoothPolicy",
     "Status",
     "Study",
     "Surrogate",
+    "Table",
     "VaR",
     "ValueOfInformation",
     "algorithm",

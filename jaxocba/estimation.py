@@ -16,6 +16,7 @@ from jaxocba.core import activity, checks
 from jaxocba.core.cautions import collecting
 from jaxocba.core.devices import Devices, chosen, fetch, on_each_device, require_memory
 from jaxocba.core.problem import Problem
+from jaxocba.core.status import Fault
 from jaxocba.derivatives.hooks import warn_if_differentiated
 from jaxocba.engines import planning
 from jaxocba.engines.simulator import Model
@@ -24,7 +25,7 @@ from jaxocba.hosting.ask_tell import AskTellRun
 from jaxocba.hosting.backends.runner import run_until_done
 from jaxocba.hosting.progress import progress_bar
 from jaxocba.interfaces.schedule import Record
-from jaxocba.loop import capturing, jax_loop
+from jaxocba.loop import captured_policies, capturing, jax_loop
 from jaxocba.loop.preparing import prepare, repeating
 from jaxocba.loop.result import Notes, Result
 from jaxocba.loop.state import LoopState, Run
@@ -70,10 +71,10 @@ def estimate(
         confidence: of the interval.
         measure: `VaR(level)`, `CVaR(level)`, `Mean()` or `ValueOfInformation()`, in place of the
             probability.
-        policy: the name of a policy, or a `Policy`. The default is "ocba-2s". For VaR it is
-            "tail-quantile", and for CVaR "tail-mean". For a costly simulator, "surrogate" learns
-            across scenarios from their features. It has no use for `initial`, `variance` or
-            `engine`. The last two measures and paired problems take no other.
+        policy: the name of a policy, a `Policy` or a `Rule`. The default is "ocba-2s". For VaR it
+            is "tail-quantile", and for CVaR "tail-mean". For a costly simulator, "surrogate"
+            learns across scenarios from their features. It has no use for `initial`, `variance`
+            or `engine`. The last two measures and paired problems take no other.
         initial: samples that every feasible cell gets first.
         variance: "shrunk" pulls each cell's variance toward the pooled one, so that a cell whose
             first samples are all equal is not abandoned. "skewed" also allows for skewed outputs.
@@ -135,13 +136,13 @@ def estimate(
         )
 
     run = prepare(problem, **asked)
-    rule = capturing.policy(policy, run)
     if is_traced(replication):
         number = jnp.uint32(replication)
     else:
         number = np.uint32(checks.whole_number("replication", replication, 0))
     with collecting() as cautions:
         model = capturing.model(problem, run)
+    rule = captured_policies.for_model(policy, run, model)
     warn_if_differentiated((run.question.measure, model, rule), "estimate")
     traced = is_traced((run, model, rule, number))
     picked, team = _engine(engine, devices, run, model, traced)
@@ -181,12 +182,12 @@ def _engine(
 @compiled(static=2, options=planning.options_for_one)
 def _whole_run(
     engine: Engine, team: Devices | None, run: Run, model: Model, policy: Any, number: Array
-) -> tuple[LoopState, Array, Any]:
+) -> tuple[LoopState, Fault, Any]:
     """The last state, where the policy failed, and the scenarios if they were drawn."""
 
     def local(
         run: Run, model: Model, policy: Policy, number: Array
-    ) -> tuple[LoopState, Array, Any]:
+    ) -> tuple[LoopState, Fault, Any]:
         begun = jax_loop.init(engine, run, model, number)
         state, invalid = jax_loop.finish(engine, run, model, policy, begun)
         return state, invalid, run.question.scenarios.drawn(begun.values)

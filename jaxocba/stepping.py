@@ -18,7 +18,7 @@ from jaxocba.engines import planning
 from jaxocba.engines.simulator import Model
 from jaxocba.engines.stage import Engine
 from jaxocba.interfaces.schedule import Record
-from jaxocba.loop import capturing, jax_loop
+from jaxocba.loop import captured_policies, capturing, jax_loop
 from jaxocba.loop.jax_loop import RunState
 from jaxocba.loop.preparing import prepare
 from jaxocba.loop.result import Notes, Result
@@ -90,9 +90,10 @@ def algorithm(
         variance=variance,
         record=record,
     )
-    run, rule = whole._replace(schedule=whole.schedule.stepwise()), capturing.policy(policy, whole)
+    run = whole._replace(schedule=whole.schedule.stepwise())
     with collecting() as cautions:
         model = capturing.model(problem, run)
+    rule = captured_policies.for_model(policy, run, model)
     warn_if_differentiated((run.question.measure, model, rule), "algorithm")
     device = jax.local_devices()[0]
     require_memory(2 * run.question.scenarios.size * len(run.checkpoints), device)
@@ -102,7 +103,7 @@ def algorithm(
         return _to_next_checkpoint(chosen, run, model, rule, state)
 
     def init(key: Array) -> RunState:
-        return step(_initial_stage(chosen, run._replace(root=root_key_data(key)), model))
+        return step(_initial_stage(chosen, run._replace(root=root_key_data(key)), model, rule))
 
     def result(state: RunState) -> Result:
         invalid, notes = _invalid(run, model, rule, state), Notes(cautions=tuple(cautions))
@@ -116,8 +117,9 @@ _invalid = compiled(fast_compile=True)(jax_loop.invalid)
 
 
 @compiled(static=1, options=planning.options_for_one)
-def _initial_stage(engine: Engine, run: Run, model: Model) -> RunState:
-    return jax_loop.init(engine, run, model, np.uint32(0))  # type: ignore[arg-type]
+def _initial_stage(engine: Engine, run: Run, model: Model, policy: Policy | None) -> RunState:
+    begun = jax_loop.init(engine, run, model, np.uint32(0))  # type: ignore[arg-type]
+    return jax_loop.start(run, model, policy, begun)
 
 
 @compiled(static=1, options=planning.options_for_one)

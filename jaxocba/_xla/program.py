@@ -24,6 +24,7 @@ import numpy as np
 
 from jaxocba._xla import jaxprs, lapack, unstable
 from jaxocba._xla.jaxprs import Equation, Jaxpr
+from jaxocba._xla.leaves import dynamic_part
 from jaxocba._xla.structure import Structure, of_array, structure_of, without_objects
 
 
@@ -64,7 +65,7 @@ class Program:
     """A user's function as it was when traced, as a callable pytree.
 
     Attributes:
-        values: The arrays that the function closes over, and then its leaves if it is a pytree.
+        values: The arrays that the function closes over, and then its dynamic leaves.
         code: What it computes from those and from its arguments.
     """
 
@@ -93,8 +94,8 @@ def capture(source: Any, use: Callable[..., Any], *examples: Any) -> tuple[Progr
     """Trace `use(source, *args)` as it is now.
 
     Args:
-        source: The user's function or object. If it is a pytree, its leaves become values of the
-            program, so that they can be mapped and differentiated.
+        source: The user's function or object. If it is a pytree, its dynamic leaves become values
+            of the program, so that they can be mapped and differentiated.
         use: The library's function that calls `source`, and perhaps checks its output.
         *examples: Arrays or `jax.ShapeDtypeStruct`s with the shapes and types of `args`.
 
@@ -102,10 +103,10 @@ def capture(source: Any, use: Callable[..., Any], *examples: Any) -> tuple[Progr
         A program that takes `args`, and the shapes and types of its outputs.
     """
     is_pytree = not jax.tree_util.all_leaves([source])
-    leaves, tree = jax.tree.flatten(source if is_pytree else None)
+    leaves, rebuild = dynamic_part(source if is_pytree else None)
 
     def function(leaves: list[Any], *args: Any) -> Any:
-        return use(jax.tree.unflatten(tree, leaves) if is_pytree else source, *args)
+        return use(rebuild(leaves) if is_pytree else source, *args)
 
     jaxpr, consts, shapes = _trace(function, leaves, *examples)
     code = Code(

@@ -18,6 +18,7 @@ from jaxocba.core.checks import LARGEST_COUNT
 from jaxocba.core.problem import Problem
 from jaxocba.core.samples import Samples
 from jaxocba.core.statistics import Moments
+from jaxocba.core.status import Fault
 from jaxocba.engines import planning
 from jaxocba.engines.planning import Plan, Work
 from jaxocba.engines.stage import Inputs, Source, Stage, lowest_rank, score_all
@@ -52,8 +53,11 @@ class PolicyAllocator:
     def with_initial(self, initial: Array) -> Self:
         return dataclasses.replace(self, initial=initial)
 
-    def policy(self, given: PolicyLike | None, question: Question) -> Policy:
+    def policy(self, given: PolicyLike | None, question: Question) -> Any:
         return measures.policy(given, question.measure, question.sense)
+
+    def features(self, problem: Problem) -> Any:
+        return None
 
     def default_policy(self, measure: Measure) -> str:
         return measure.policy_name
@@ -130,14 +134,32 @@ class PolicyAllocator:
         policy: Policy | None,
         values: Any,
         streams: KeyData,
-    ) -> Stage:
+        memory: Any,
+    ) -> Any:
         assert policy is not None
+        inputs = self._inputs(question, estimator_state, allocation, values, streams)
+        return Stage(source, question.scenarios.wrap(policy, self.initial), inputs)
+
+    def first_memory(self, stage: Any, moments: Moments, features: Any, budget: Array) -> Any:
+        return None
+
+    def invalid(self, stage: Any, moments: Moments) -> Fault:
+        return Fault.first_in(score_all(stage, moments).rank == lowest_rank())
+
+    def _inputs(
+        self,
+        question: Question,
+        estimator_state: EstimatorState,
+        allocation: Array | None,
+        values: Any,
+        streams: KeyData,
+    ) -> Inputs:
         scenarios = question.scenarios
 
         def for_each_scenario(x: Array) -> Array:
             return jnp.full(scenarios.size, x, real())
 
-        inputs = Inputs(
+        return Inputs(
             values=values,
             streams=streams,
             feasible=scenarios.feasible,
@@ -145,10 +167,6 @@ class PolicyAllocator:
             threshold=for_each_scenario(question.sense.orient(estimator_state.estimate.threshold)),
             prior=jax.tree.map(for_each_scenario, estimator_state.fitted.prior),
         )
-        return Stage(source, scenarios.wrap(policy, self.initial), inputs)
-
-    def invalid(self, stage: Stage, moments: Moments) -> Array:
-        return score_all(stage, moments).rank == lowest_rank()
 
 
 def initial_samples(n: int, k: int, feasible: Any, initial: int) -> int:

@@ -22,7 +22,7 @@ from jaxocba.loop.pooled import pooled_probability
 from jaxocba.loop.result import Result, notes
 from jaxocba.loop.truth import true_value
 from jaxocba.measures import CVaR, Mean, ValueOfInformation, VaR
-from jaxocba.policies import REGISTRY, SURROGATE, PolicyLike
+from jaxocba.policies import REGISTRY, RULES, SURROGATE, PolicyLike
 from jaxocba.surrogate.settings import Surrogate
 
 
@@ -52,7 +52,7 @@ def add_options(parser: argparse.ArgumentParser, default_policy: str) -> None:
     )
     add(
         "--policy",
-        help=f"{', '.join(REGISTRY)}, or for a costly model {SURROGATE} "
+        help=f"{', '.join([*REGISTRY, *RULES])}, or for a costly model {SURROGATE} "
         f"(default: {default_policy}; {defaults})",
     )
 

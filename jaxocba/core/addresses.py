@@ -26,7 +26,9 @@ from jaxocba._xla.threefry import (
 
 Address = tuple[int, int, int]  # the scenario, the decision, and the sample's index in that cell
 
-_RESERVED = np.uint32(2**32 - 1)  # No scenario or decision has this number.
+# No scenario or decision has these numbers.
+_RESERVED = np.uint32(2**32 - 1)
+_FOR_POLICY = np.uint32(2**32 - 2)
 
 
 def root_key_data(key: Array) -> KeyData:
@@ -61,6 +63,11 @@ def scenario_key_data(streams: KeyData) -> KeyData:
 def estimator_key_data(root: KeyData, replication: ArrayLike) -> KeyData:
     """The key of the estimator's own random numbers."""
     return stream(root, replication, _RESERVED)
+
+
+def policy_key_data(streams: KeyData, samples: ArrayLike) -> Array:
+    """[..., 2] the key that a policy gets in a scenario, after so many `samples`."""
+    return jnp.stack(threefry(streams, _FOR_POLICY, samples), axis=-1)
 
 
 def sample_key(

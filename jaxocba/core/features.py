@@ -89,6 +89,12 @@ class Encoding:
         scaled = arrays.ldexp(arrays.concatenate(blocks, axis=1), -exponents.astype(np.int32))
         return scaled - shifts[0] - shifts[1]
 
+    def unscaled(self, encoded: Any) -> Any:
+        """The features [rows, d] with their numbers in the table's own units."""
+        arrays: Any = jnp if is_traced((encoded, self)) else np
+        exponents, shifts = arrays.asarray(self.exponents), arrays.asarray(self.shifts)
+        return arrays.ldexp(encoded + shifts[1] + shifts[0], exponents.astype(np.int32))
+
 
 NO_COLUMNS = Encoding((), np.zeros(0), np.zeros((2, 0)))
 

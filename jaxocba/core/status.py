@@ -1,6 +1,7 @@
 """How a run can fail. Compiled code cannot raise, so it returns a status that is raised later."""
 
 import enum
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -19,7 +20,7 @@ class Status(enum.IntEnum):
     Attributes:
         OK: the run gave an estimate.
         NON_FINITE_OUTPUT: the simulator returned NaN, infinity, or a number too large to square.
-        INVALID_POLICY: the policy gave a NaN score, or picked a decision that is not feasible.
+        INVALID_POLICY: the policy gave a NaN score, or picked a cell that is not feasible.
         BUDGET_TOO_SMALL: the budget does not cover the initial stage.
         NO_FEASIBLE_DECISION: some scenario has no feasible decision.
         INVALID_INPUT: the threshold or a feature is not finite, the weights are not probabilities,
@@ -84,22 +85,39 @@ _MESSAGES = {
 }
 
 
-def first_fault(faults: dict[Status, Array]) -> tuple[Array, Array]:
-    """The first status whose mask is set anywhere, and the first place where it is.
+_INVALID_CELL = (
+    "the rule picked scenario {}, decision {}, which is not a feasible cell: see `table.feasible`"
+)
 
-    Args:
-        faults: a mask [], [n] or [n, k] for each status, in order of precedence.
+
+class Fault(NamedTuple):
+    """Whether something `failed` [], and its `place` [2]: a scenario and a decision, or -1s."""
+
+    failed: ArrayLike
+    place: ArrayLike
+
+    @classmethod
+    def first_in(cls, mask: Any) -> "Fault":
+        """The first place where a mask [], [n] or [n, k] is set, if there is one."""
+        arrays: Any = np if isinstance(mask, np.ndarray) else jnp
+        indices = arrays.unravel_index(mask.argmax(), mask.shape) if mask.ndim else ()
+        return cls(mask.any(), arrays.array([*indices, -1, -1][:2], np.int32))
+
+
+NO_FAULT = Fault(np.False_, np.full(2, -1, np.int32))
+
+
+def first_fault(faults: dict[Status, Fault]) -> tuple[Array, Array]:
+    """The first status that has failed, in the order given, and its place.
 
     Returns:
         [] the status, and [2] the scenario and the decision, each -1 where it does not apply.
     """
     status = jnp.int32(Status.OK)
     place = jnp.full(2, -1, jnp.int32)
-    for code, mask in reversed(faults.items()):
-        indices = jnp.unravel_index(jnp.argmax(mask), mask.shape) if mask.ndim else ()
-        here = jnp.array([*indices, -1, -1][:2], jnp.int32)
-        status = jnp.where(mask.any(), jnp.int32(code), status)
-        place = jnp.where(mask.any(), here, place)
+    for code, fault in reversed(faults.items()):
+        status = jnp.where(fault.failed, jnp.int32(code), status)
+        place = jnp.where(fault.failed, fault.place, place)
     return status, place
 
 
@@ -115,8 +133,11 @@ def raise_for(
         return
     first = int(np.argmax(codes != Status.OK))
     code = Status(int(codes[first]))
-    scenario, decision = (int(i) if i >= 0 else None for i in np.reshape(place, (-1, 2))[first])
+    cell = np.reshape(place, (-1, 2))[first].tolist()
+    scenario, decision = (i if i >= 0 else None for i in cell)
     message = _MESSAGES[code].format(scenario=scenario, decision=decision)
+    if code == Status.INVALID_POLICY and (scenario is None or cell[1] != -1):
+        message = _INVALID_CELL.format(*cell)  # A per-scenario policy's fault has no decision.
     replication = None
     if replications is not None:
         replication = int(np.ravel(replications)[first])

@@ -32,7 +32,7 @@ from jaxocba.derivatives.discrete_steps import Steps, find_steps, without_reject
 from jaxocba.derivatives.hooks import caution_if
 from jaxocba.engines.planning import ceil_div
 from jaxocba.engines.simulator import Model, Simulator
-from jaxocba.policies.base import Context
+from jaxocba.policies.context import Context
 
 # There are half as many segments of each kind as the run has samples, up to these limits. The
 # second applies if the jaxpr has a step, so that a jump is found if the run would meet it.
@@ -151,13 +151,16 @@ def check_policy(
     """
     what = "the policy's priority"
     # `fixed`, `every_field` and `probed` are masks of the fields that vary.
-    fixed: Any = Context._make([False, False])
+    fixed = jax.tree.map(lambda _: False, context)
+    fixed_leaves = jax.tree.leaves(fixed)
     every_field: Any = Cells._make(name != "constant" for name in Cells._fields)
-    if check_steps(what, priorities.code.jaxpr, [*differentiated, *every_field, *fixed]).jumps:
+    if check_steps(
+        what, priorities.code.jaxpr, [*differentiated, *every_field, *fixed_leaves]
+    ).jumps:
         return
     # A policy may guard against a degree `above` of exactly 0 or 1, so that is held still.
     probed = every_field._replace(above=False)
-    if not check_steps(what, priorities.code.jaxpr, [*probed, *fixed]).suspects:
+    if not check_steps(what, priorities.code.jaxpr, [*probed, *fixed_leaves]).suspects:
         return
 
     def one_cell(priorities: Program, key_data: Array, scenario: Any, decision: Array) -> Array:

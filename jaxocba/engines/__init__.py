@@ -76,6 +76,7 @@ The files, in reading order
     engine       the initial stage, and the choice among `sequential`, `level` and `round_robin`
     planning     the choice of an engine and of its buffers' sizes, which changes only the speed
     batches      Algorithm 1 for outputs that come from outside JAX
+    rule         the engine of a `Rule`, which sees all scenarios at once
     systematic   the surrogate's engine, which samples cells in given proportions
 
 Some calls only steer the compiler (see `jaxocba._xla`). To follow the algorithm, read `fence(x)`,

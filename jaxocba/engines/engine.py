@@ -49,7 +49,7 @@ class PolicyEngine:
     ) -> Pilot:
         n = len(streams[0])
         values, streams, feasible = self._scatter((values, streams, feasible), n)
-        return self._gather(_initial_stage(source, size, values, streams, feasible), n)
+        return self._gather(initial_stage(source, size, values, streams, feasible), n)
 
     def draw(self, stage: Stage, moments: Moments, checkpoints: Array) -> StageResult:
         if self.layout is None:
@@ -97,7 +97,7 @@ class PolicyEngine:
         return jax.tree.map(lambda x: x[:n], self.shards.gather(tree))
 
 
-def _initial_stage(
+def initial_stage(
     source: Source, size: Array, scenarios: PyTree, streams: KeyData, feasible: Array | None
 ) -> Pilot:
     """[n, k] the first `size` samples of each cell, the paper's m0. Infeasible cells stay empty."""

@@ -43,7 +43,7 @@ class Model(NamedTuple):
     Attributes:
         simulator: the traced simulator, with the table of decisions.
         scenarios: the table of scenarios, or the program that samples them.
-        features: what `Estimator.features` gives.
+        features: what `Run.features` gives.
     """
 
     simulator: Simulator

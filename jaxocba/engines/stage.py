@@ -10,13 +10,14 @@ from jax import Array, lax
 from jaxocba._xla.fusion import fence
 from jaxocba._xla.threefry import KeyData
 from jaxocba._xla.unroll import unrolled_vmap
-from jaxocba.core import statistics
+from jaxocba.core import addresses, statistics
 from jaxocba.core.arrays import T, integer, real, round_for_ties, take
 from jaxocba.core.pilot import Pilot
 from jaxocba.core.problem import PyTree
 from jaxocba.core.sense import Sense
 from jaxocba.core.statistics import Moments, VariancePrior
-from jaxocba.policies.base import Context, Policy, checked_choice, describe
+from jaxocba.policies.base import Policy, checked_choice, describe, uses_key
+from jaxocba.policies.context import Context
 
 _WORD_BITS = 32
 
@@ -71,11 +72,15 @@ class StageResult(NamedTuple):
         moments: [n, k] the moments of all the samples so far.
         above: [checkpoints, n] the verdicts at each checkpoint. A `SystematicEngine` gives None.
         discarded: [] how many samples were computed and not used.
+        memory: what the engine needs again in the next stage, if anything.
+        failed: [] whether the policy has failed so that the run cannot go on.
     """
 
     moments: Moments
     above: Any
     discarded: Array
+    memory: Any = None
+    failed: Array | bool = False
 
 
 class Engine(Protocol):
@@ -138,29 +143,35 @@ def score_all(stage: Stage, moments: Moments, verdicts: bool = False) -> Rows:
 def describe_cells(stage: Stage, moments: Moments, verdicts: bool) -> tuple[PyTree, Array | None]:
     """The policy's terms for one cell [n] of each scenario.
 
-    With `verdicts`, it also gives whether each of those cells is above the threshold.
+    If the policy uses a key, they are paired with the cells' numbers of samples. With `verdicts`,
+    it also gives whether each of those cells is above the threshold.
     """
     cells = statistics.view(moments, stage.inputs.threshold, stage.inputs.prior, stage.source.sense)
     terms = jax.vmap(lambda cell: describe(stage.policy, cell))(cells)
+    if uses_key(stage.policy):
+        terms = terms, moments.size
     above = cells.above & (moments.size > 0) if verdicts else None
     return fence((terms, above))
 
 
 def choose(stage: Stage, terms: PyTree) -> tuple[Array, Array]:
     """The policy's scores [n] and picks [n], from terms [k, n]."""
-    k = stage.source.num_decisions
+    k, inputs = stage.source.num_decisions, stage.inputs
+    keys = None
+    if uses_key(stage.policy):
+        terms, counts = terms
+        keys = addresses.policy_key_data(inputs.streams, counts.sum(axis=0)).T
 
-    def one(terms: PyTree, feasible: Array | None, weight: Array | None) -> tuple[Array, Array]:
+    def one(terms: PyTree, feasible: Any, weight: Any, key: Any) -> tuple[Array, Array]:
         context = Context(
             feasible=jnp.ones(k, bool) if feasible is None else feasible,
             weight=jnp.ones((), real()) if weight is None else weight,
+            key=key,
         )
         score, pick = checked_choice(stage.policy, terms, context)
         return round_for_ties(score), pick
 
-    return fence(
-        unrolled_vmap(one, k)(terms, transpose(stage.inputs.feasible), stage.inputs.weight)
-    )
+    return fence(unrolled_vmap(one, k)(terms, transpose(inputs.feasible), inputs.weight, keys))
 
 
 def to_ranks(stage: Stage, score: Array, pick: Array) -> tuple[Array, Array]:

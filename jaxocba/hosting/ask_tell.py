@@ -34,7 +34,7 @@ from jaxocba.hosting.schedulers.rolling import RollingScheduler
 from jaxocba.hosting.seeds import Seeds
 from jaxocba.hosting.state import HostState, host_settings
 from jaxocba.hosting.warm_start import warm_start
-from jaxocba.loop import capturing
+from jaxocba.loop import captured_policies
 from jaxocba.loop.preparing import prepare, repeating
 from jaxocba.loop.result import Notes, Result, drawn_only, noted, warn_of_outputs
 from jaxocba.loop.state import Run
@@ -72,9 +72,8 @@ class AskTellRun:
         run = prepare(problem, **arguments)
         host = _host_of(problem, arguments["key"])
         replication = checks.whole_number("replication", replication, 0)
-        with host_settings():
-            policy = capturing.policy(arguments.get("policy"), run)
-        features = run.estimator.features(problem)
+        run.allocator.policy(arguments.get("policy"), run.question)  # It refuses a bad one early.
+        features = run.features(problem)
         require_memory(
             _BYTES_PER_SAMPLE * run.allocator.initial_cost(run.question), jax.local_devices()[0]
         )
@@ -93,7 +92,10 @@ class AskTellRun:
             prepare_again = functools.partial(prepare, **arguments)
             start = warm_start(problem, run, stored.existing, prepare_again)
             run = persistence.as_stored(start.run)
-            host_state = HostState(run, _with_sampled(features, run, requests), replication)
+            features = _with_sampled(features, run, requests)
+            with host_settings():
+                policy = captured_policies.policy(arguments.get("policy"), run, features)
+            host_state = HostState(run, features, replication)
             batch_size = host.size if host.rolling else min(stored.batch_size, host_state.budget)
             proposer = proposer_type(run.allocator)(run, policy, batch_size)
             scheduler: Scheduler
@@ -300,7 +302,7 @@ def _output_reader(problem: Problem, run: Run, output: str | None) -> OutputRead
 
 
 def _with_sampled(features: Any, run: Run, requests: RequestBuilder) -> Any:
-    """The estimator's features, completed with the scenarios if a Python function draws them."""
+    """The run's features, completed with the scenarios if a Python function draws them."""
     if features is None or requests.sampler is None:
         return features
     scenarios = run.question.scenarios

@@ -29,7 +29,7 @@ class Session:
         tolerance: stop as soon as the interval is at most this wide. `budget` is then a cap.
         confidence: of the interval.
         measure: what to estimate in place of the probability, such as `VaR(level)`.
-        policy: the name of a policy, or a `Policy`. The default is that of `estimate`.
+        policy: the name of a policy, a `Policy` or a `Rule`. The default is that of `estimate`.
         initial: the samples that every feasible cell gets first.
         variance: the rule for the cells' variances: "shrunk", "skewed" or "sample".
         record: the budgets at which to note the estimate, or how many evenly spaced ones.

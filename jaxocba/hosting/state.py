@@ -16,6 +16,7 @@ from jaxocba.core.arrays import put, take, where_tree
 from jaxocba.core.devices import fetch
 from jaxocba.core.samples import Samples
 from jaxocba.core.statistics import Moments
+from jaxocba.core.status import Fault
 from jaxocba.engines.stage import StageResult, pack, unpack
 from jaxocba.loop import steps
 from jaxocba.loop.result import Result
@@ -46,7 +47,8 @@ class HostState:
                     `moments` then lags behind `used`, until that proposer calls `catch_up`.
 
     Args:
-        features: what the estimator needs to know of the scenarios and decisions.
+        features: what `Run.features` gives, with those of any sampled scenarios.
+        replication: the number of the run, among those under its key.
 
     Attributes:
         slots: the different draws that a scenario has: k, or 1 if they are paired.
@@ -63,8 +65,8 @@ class HostState:
     moments: Moments
 
     def __init__(self, run: Run, features: Any, replication: int) -> None:
-        self.run, self._features = fetch((run, features))
-        self._replication = np.uint32(replication)
+        self.run, self.features = fetch((run, features))
+        self.replication = np.uint32(replication)
         self.slots = run.question.pairing.slots
         self.budget = int(run.checkpoints[-1])
         self.begun = False
@@ -83,10 +85,10 @@ class HostState:
         opening = run.allocator.opening(run.question, run.schedule, samples)
         with host_settings():
             if opening.pilot is None:
-                self.state = _init(self.slots, run, self._features, self._replication)
+                self.state = _init(self.slots, run, self.features, self.replication)
             else:
                 outputs = jax.device_put(opening.pilot, synchronous_device())
-                self.state = _init_from_pilot(run, outputs, self._features, self._replication)
+                self.state = _init_from_pilot(run, outputs, self.features, self.replication)
         self.moments = self.state.moments
         self.used = len(samples) - len(opening.rest)
         self.checkpoints_ahead = opening.checkpoints
@@ -173,8 +175,8 @@ class HostState:
             other.end_stage()
         return other
 
-    def result(self, invalid: np.ndarray) -> Result:
-        """The result as of the latest stage. `invalid` [n] marks where the policy has failed."""
+    def result(self, invalid: Fault) -> Result:
+        """The result as of the latest stage. `invalid` says where the policy failed, if it did."""
         with host_settings():
             return fetch(steps.conclude(self.run, self.state, invalid))
 

@@ -9,6 +9,7 @@ from jaxocba._xla.threefry import KeyData
 from jaxocba.core.problem import Problem
 from jaxocba.core.samples import Samples
 from jaxocba.core.statistics import Moments
+from jaxocba.core.status import Fault
 from jaxocba.engines.planning import Plan, Work
 from jaxocba.engines.stage import Source
 from jaxocba.interfaces.estimator import EstimatorState
@@ -59,8 +60,11 @@ class Allocator(Protocol):
     def with_initial(self, initial: Array) -> Self:
         """The same allocator for another value of the argument `initial`, which may be traced."""
 
-    def policy(self, given: PolicyLike | None, question: Question) -> Policy | None:
+    def policy(self, given: PolicyLike | None, question: Question) -> Any:
         """What its engine runs for the user's `policy` argument, or None if it needs nothing."""
+
+    def features(self, problem: Problem) -> Any:
+        """What its policy needs to know of the scenarios, or None."""
 
     def default_policy(self, measure: Measure) -> str:
         """The name for which `policy=None` stands."""
@@ -110,8 +114,12 @@ class Allocator(Protocol):
         policy: Policy | None,
         values: Any,
         streams: KeyData,
+        memory: Any,
     ) -> Any:
         """What its engine's `draw` takes. `values` and `streams` have a row for each scenario."""
 
-    def invalid(self, stage: Any, moments: Moments) -> Array:
-        """[n] where a user's policy gives a NaN score, or picks a decision that is not feasible."""
+    def first_memory(self, stage: Any, moments: Moments, features: Any, budget: Array) -> Any:
+        """The `memory` of the first stage, from a `stage` that has none. See `StageResult`."""
+
+    def invalid(self, stage: Any, moments: Moments) -> Fault:
+        """Where a user's policy gives a NaN score, or picks a cell that is not feasible."""

@@ -7,22 +7,27 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
+from jax.typing import ArrayLike
 
+from jaxocba._xla.compiling import numpy_semantics
 from jaxocba.core import checks
 from jaxocba.core.arrays import real
-from jaxocba.core.devices import on_each_device
+from jaxocba.core.devices import on_each_device, require_memory
 from jaxocba.core.problem import Problem
 from jaxocba.core.shards import AXIS
 from jaxocba.derivatives import continuity
 from jaxocba.derivatives.hooks import warn_unless_finite
-from jaxocba.engines import planning
-from jaxocba.engines.planning import Work, ceil_div
-from jaxocba.learning.relaxed import rollout
-from jaxocba.loop import capturing, jax_loop, steps
-from jaxocba.loop.preparing import prepare
+from jaxocba.engines.planning import ceil_div
+from jaxocba.learning.parameters import Frozen, of_policy
+from jaxocba.learning.relaxed import check_temperature, smooth_form
+from jaxocba.learning.stopping import expected_verdicts
+from jaxocba.loop import captured_policies, capturing, jax_loop, steps
+from jaxocba.loop.preparing import initial_cost, prepare
 from jaxocba.loop.truth import true_verdicts
-from jaxocba.policies import resolve
 from jaxocba.scenarios import unpaired
+
+_DEPTH_IN_SHARES = 10
+_BYTES_PER_CELL = 128
 
 Family = Callable[[Array], Problem]  # from a key, by JAX operations, with `truth`
 Loss = Callable[[Problem, Array], Array]  # from the problem and the verdicts [n], between 0 and 1
@@ -46,36 +51,70 @@ def log_misclassified(problem: Problem, exceeds: Array) -> Array:
 
 
 def pathwise(
-    family: Family, *, problems: int = 16, loss: Loss = log_misclassified, **options: Any
+    family: Family,
+    *,
+    problems: int = 16,
+    loss: Loss = log_misclassified,
+    steps: int,
+    temperature: ArrayLike,
+    batch: int = 1,
+    initial: int = 10,
+    depth: int | None = None,
 ) -> Gradient:
-    """The pathwise gradient of a policy's loss: `jax.grad` through `rollout`, on random problems.
+    """The pathwise gradient of a policy's loss, through the time at which each scenario is stopped.
 
-    It is exact for the smooth run. Like any gradient through a long recurrence, it explodes as
-    runs get longer or the temperature falls, and then it warns.
+    Algorithm 1 draws the samples whose *level*, the running minimum of their scenario's scores, is
+    above some cut λ. Here a sample counts with the probability sigmoid((level - λ) / T), and λ
+    spends the budget on average. The loss is that of the expected verdicts, and its derivative
+    is exact wherever no pick changes. It has no recurrence, so unlike `jax.grad` of a `rollout` it
+    cannot explode. It does not see what a change of the picks within a scenario would gain.
 
     Args:
         family: a function from a key to a problem with its `truth`, such as `random_problem`.
         problems: how many problems one evaluation averages over.
-        loss: a function of the problem and its soft verdicts [n].
-        **options: the arguments of `rollout`, such as `steps` and `temperature`.
+        loss: a function of the problem and its expected verdicts [n].
+        steps, batch: a run has `steps * batch` samples after the initial stage.
+        temperature: T above, on the scale of the policy's `priorities`.
+        initial: as in `estimate`.
+        depth: the most samples that a scenario can get after the initial stage, for each of its
+            decisions. The time is proportional to it. The default is 10 times a cell's even share.
 
     Returns:
-        A jitted function from a policy and a key to the mean loss and its gradient, for `train`.
+        A compiled function from a policy and a key to the mean loss and its gradient, for `train`.
     """
     problems = checks.whole_number("problems", problems, 1)
+    samples = checks.whole_number("steps", steps, 1) * checks.whole_number("batch", batch, 1)
+    check_temperature(temperature)
 
     def one(policy: Any, key: Array) -> Array:
         problem_key, run_key = jax.random.split(key)
-        problem = family(problem_key)
-        exceeds = rollout(problem, policy, key=run_key, **options).exceeds
+        problem = unpaired(family(problem_key), "training")
+        n, k = problem.shape
+        share = ceil_div(samples, n * k)
+        most = (
+            _DEPTH_IN_SHARES * share
+            if depth is None
+            else checks.whole_number("depth", depth, share)
+        )
+        length = min(most * k, samples)
+        # Each step keeps its cells, and what the policy's derivative needs of them.
+        require_memory(_BYTES_PER_CELL * problems * length * n * k, jax.local_devices()[0])
+        budget = initial_cost(problem, initial) + samples
+        run = prepare(problem, key=run_key, budget=budget, initial=initial, records=1)
+        smooth, model = smooth_form(policy, k), capturing.model(problem)
+        exceeds = expected_verdicts(
+            run, model, smooth, samples=samples, length=length, temperature=temperature
+        )
         traced = jax.make_jaxpr(lambda verdicts: loss(problem, verdicts))(exceeds)
         continuity.check_steps("the loss", traced, [True])
-        return warn_unless_finite(loss(problem, exceeds))
+        return loss(problem, exceeds)
 
-    def mean(policy: Any, key: Array) -> Array:
-        return jax.vmap(one, (None, 0))(policy, jax.random.split(key, problems)).mean()
+    @numpy_semantics
+    def mean(parameters: Any, frozen: Frozen, key: Array) -> Array:
+        policy = frozen.policy(warn_unless_finite(parameters))
+        return jax.vmap(lambda key: one(policy, key))(jax.random.split(key, problems)).mean()
 
-    return jax.jit(jax.value_and_grad(mean))
+    return of_policy(jax.value_and_grad(mean))
 
 
 def evolution(
@@ -93,7 +132,7 @@ def evolution(
     For parameters p, standard normal vectors e and s = `scale`, it averages
     (L(p + s e) - L(p - s e)) e / 2s. That is unbiased for the gradient of E[L(p + s e)] (Salimans
     et al., 2017). Both signs run on the same problems and samples. Neither the policy nor the
-    simulator need be differentiable.
+    simulator need be differentiable, and the policy may be a `Rule`.
 
     Args:
         family: a function from a key to a problem with its `truth`, such as `random_problem`.
@@ -104,7 +143,7 @@ def evolution(
         loss: a function of the problem and its verdicts [n].
 
     Returns:
-        A jitted function from a policy and a key to the mean loss and its gradient, for `train`.
+        A compiled function from a policy and a key to the mean loss and its gradient, for `train`.
     """
     directions = checks.whole_number("directions", directions, 1)
     problems = checks.whole_number("problems", problems, 1)
@@ -115,35 +154,40 @@ def evolution(
     def loss_of_run(policy: Any, key: Array) -> Array:
         problem_key, run_key = jax.random.split(key)
         problem = unpaired(family(problem_key), "training")
-        run = prepare(problem, key=run_key, budget=budget, initial=initial, records=1)
-        model = capturing.model(problem)
-        work = Work(*problem.shape, run.largest_stage(), problems, uneven=True)
-        engine = planning.choose("auto", work, devices[0], capturing.calls_out(model)).engine
+        run = prepare(
+            problem, key=run_key, budget=budget, initial=initial, policy=policy, records=1
+        )
+        model = capturing.model(problem, run)
+        rule = captured_policies.for_model(policy, run, model)
+        work = run.work(problems)._replace(uneven=True)
+        engine, _ = run.allocator.plan("auto", work, devices[0], capturing.calls_out(model))
         begun = jax_loop.init(engine, run, model, jnp.uint32(0))
-        result = steps.conclude(run, *jax_loop.finish(engine, run, model, resolve(policy), begun))
+        result = steps.conclude(run, *jax_loop.finish(engine, run, model, rule, begun))
         return jnp.where(
             jnp.isnan(result.probability), jnp.nan, loss(problem, result.exceeds.astype(real()))
         )
 
-    def local(policy: Any, key: Array) -> tuple[Array, Array]:
-        flat, rebuild = ravel_pytree(policy)
+    def local(parameters: Any, frozen: Frozen, key: Array) -> tuple[Array, Array]:
+        flat, rebuild = ravel_pytree(parameters)
+
+        def mean_loss(moved: Array, keys: Array) -> Array:
+            policy = frozen.policy(rebuild(moved))
+            return jax.vmap(lambda key: loss_of_run(policy, key))(keys).mean()
 
         def direction(number: Array) -> tuple[Array, Array]:
             noise_key, problems_key = jax.random.split(jax.random.fold_in(key, number))
             noise = jax.random.normal(noise_key, flat.shape, flat.dtype)
             keys = jax.random.split(problems_key, problems)
             moved = jnp.stack([flat + scale * noise, flat - scale * noise])
-            up, down = lax.map(
-                lambda x: jax.vmap(loss_of_run, (None, 0))(rebuild(x), keys).mean(), moved
-            )
+            up, down = lax.map(lambda x: mean_loss(x, keys), moved)
             return (up + down) / 2, ((up - down) / (2 * scale) * noise).astype(flat.dtype)
 
         each = ceil_div(directions, len(devices))
         return lax.map(direction, lax.axis_index(AXIS) * each + jnp.arange(each))
 
-    @jax.jit
-    def gradient(policy: Any, key: Array) -> tuple[Array, Any]:
-        losses, slopes = on_each_device(local, devices, split=True)(policy, key)
-        return losses[:directions].mean(), ravel_pytree(policy)[1](slopes[:directions].mean(axis=0))
+    def gradient(parameters: Any, frozen: Frozen, key: Array) -> tuple[Array, Any]:
+        losses, slopes = on_each_device(local, devices, split=True)(parameters, frozen, key)
+        _, rebuild = ravel_pytree(parameters)
+        return losses[:directions].mean(), rebuild(slopes[:directions].mean(axis=0))
 
-    return gradient
+    return of_policy(gradient)

@@ -15,7 +15,7 @@ from jaxocba import policies
 from jaxocba._xla.compiling import compiled
 from jaxocba._xla.threefry import fixed_key
 from jaxocba._xla.tracing import is_traced
-from jaxocba.core import checks, pilot, statistics
+from jaxocba.core import addresses, checks, pilot, statistics
 from jaxocba.core.arrays import real
 from jaxocba.core.devices import require_memory
 from jaxocba.core.problem import Problem
@@ -24,10 +24,11 @@ from jaxocba.derivatives import continuity
 from jaxocba.derivatives.hooks import caution_if, checked, warn_unless_finite
 from jaxocba.engines.planning import ceil_div
 from jaxocba.engines.simulator import Model
-from jaxocba.loop import capturing, jax_loop
+from jaxocba.loop import captured_policies, capturing, jax_loop
+from jaxocba.loop.captured_policies import Method
 from jaxocba.loop.preparing import initial_cost, prepare
 from jaxocba.loop.state import Run
-from jaxocba.policies.base import Context
+from jaxocba.policies.context import Context
 from jaxocba.policies.smooth import LOG_ZERO
 from jaxocba.scenarios import unpaired
 
@@ -82,13 +83,8 @@ def rollout(
         depth: the most samples a cell can get after the initial stage. That many are drawn for
             every cell. The default is 20 times a cell's even share, and at least 256.
     """
-    rule = policies.resolve(policy)
-    if not hasattr(rule, "priorities"):
-        raise TypeError(
-            f"a rollout needs a method priorities(cells, context), which {policy!r} lacks"
-        )
-    if not is_traced(temperature) and not 0 < float(temperature) < math.inf:  # type: ignore[arg-type]
-        raise ValueError(f"temperature must be positive, not {temperature}")
+    smooth = smooth_form(policy, problem.shape[1])
+    check_temperature(temperature)
     steps, batch = checks.whole_number("steps", steps, 1), checks.whole_number("batch", batch, 1)
     extra, least = steps * batch, initial_cost(unpaired(problem, "rollout"), initial)
     cells = math.prod(problem.shape)
@@ -101,12 +97,32 @@ def rollout(
     require_memory(32 * cells * (initial + depth + batch), jax.local_devices()[0])
     run = prepare(problem, key=key, budget=least + extra, initial=initial, records=1)
     sizes = _Sizes(int(initial), depth, steps, batch)
-    smooth = capturing.smooth_policy(rule, problem.shape[1])
 
     check = functools.partial(continuity.check, cells * sizes.drawn)
     model, _ = checked((capturing.model(problem), problem.feasible), check)
     model, run, smooth, temperature = warn_unless_finite((model, run, smooth, temperature))
     return warn_unless_finite(_rollout(sizes, run, model, smooth, temperature))
+
+
+def smooth_form(policy: Any, k: int) -> Method:
+    """A policy's `priorities` for scenarios with `k` decisions, or an error if it has none."""
+    if policies.rule_of(policy) is not None:
+        raise TypeError(
+            "a smooth run needs the priorities of a per-scenario policy. A rule sees the whole "
+            "table: train it with `learning.evolution`"
+        )
+    resolved = policies.resolve(policy)
+    if not hasattr(resolved, "priorities"):
+        raise TypeError(
+            f"a smooth run needs a method priorities(cells, context), which {policy!r} lacks"
+        )
+    return captured_policies.smooth_policy(resolved, k)
+
+
+def check_temperature(temperature: Any) -> None:
+    """Refuse one that is known not to be positive and finite."""
+    if not is_traced(temperature) and not 0 < float(temperature) < math.inf:
+        raise ValueError(f"temperature must be positive, not {temperature}")
 
 
 class _Sizes(NamedTuple):
@@ -137,10 +153,10 @@ def _check(sizes: _Sizes, inputs: Any, masks: tuple[Any, ...]) -> None:
         return
     run, outputs, policy, temperature = inputs
     _, _, policy_mask, _ = masks[0]
-    differentiated = policy_mask.priorities.values
     view, context = _relaxed_cells(run, outputs, sizes.initial, temperature)
-    first = view(jnp.full(outputs.shape[1:], sizes.initial, real()))
-    continuity.check_policy(policy.priorities, differentiated, first, context)
+    start = jnp.full(outputs.shape[1:], sizes.initial, real())
+    context = _with_keys(context, run, policy, start)
+    continuity.check_policy(policy.program, policy_mask.program.values, view(start), context)
     caution_if(
         _amplification(sizes, *inputs) > _MOST_AMPLIFIED,
         "this derivative has exploded: the smooth run amplifies a small change in its counts more "
@@ -183,7 +199,7 @@ def _allocate(
         if nudge is not None:
             signs = jax.random.rademacher(jax.random.fold_in(fixed_key(), number), (n, k), real())
             counts += jnp.where(active, nudge * signs, 0)
-        logits = jax.vmap(policy.priorities)(view(counts), context)
+        logits = jax.vmap(policy)(view(counts), _with_keys(context, run, policy, counts))
         logits = jnp.where(feasible & (counts < initial + depth), logits, LOG_ZERO)
         shares = jax.nn.softmax((logits - lax.stop_gradient(logits.max())) / temperature, axis=None)
         return counts + jnp.where(active, batch * shares, 0), None
@@ -195,6 +211,15 @@ def _allocate(
     none_above = jnp.prod(jnp.where(feasible, 1 - view(counts).above, 1), axis=1)
     exceeds = jnp.where(run.question.sense.exceeds(np.True_), 1 - none_above, none_above)
     return Rollout(jnp.mean(context.weight * exceeds), exceeds, jnp.where(feasible, counts, 0))
+
+
+def _with_keys(context: Context, run: Run, policy: Method, counts: Array) -> Context:
+    """The contexts [n], with the keys that a hard run has at the nearest whole counts."""
+    if not policy.uses_key:
+        return context
+    streams = addresses.stream(run.root, 0, jnp.arange(len(counts)))
+    samples = jnp.round(lax.stop_gradient(counts).sum(axis=1, where=context.feasible))
+    return context._replace(key=addresses.policy_key_data(streams, samples))
 
 
 def _relaxed_cells(

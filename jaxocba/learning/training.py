@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import Array
@@ -15,6 +14,7 @@ from jaxocba.core.cautions import Caution, caution
 from jaxocba.core.devices import fetch
 from jaxocba.core.progress_bars import tqdm
 from jaxocba.learning.gradients import Gradient
+from jaxocba.learning.parameters import split
 
 _TRIALS = 8  # the new keys on which the trained policy is compared with the first
 
@@ -35,7 +35,8 @@ def train(
     given if its mean loss is higher.
 
     Args:
-        policy: a pytree whose leaves are floats, such as `Parametric()`.
+        policy: a pytree, such as `Parametric()` or a module of Equinox or Flax. Its floats are
+            trained, and its functions, keys and other settings are left as they are.
         gradient: from `pathwise` or `evolution`. Several, for different families, are averaged.
         optimizer: any Optax optimiser.
         steps: how many updates to make.
@@ -48,29 +49,30 @@ def train(
         FloatingPointError: if the loss, its gradient or the policy stops being finite.
     """
     gradients = [gradient] if callable(gradient) else list(gradient)
-    policy = fetch(jax.tree.map(lambda x: jnp.asarray(x, float), policy))
-    if not jax.tree.leaves(policy):
+    parameters, frozen = fetch(split(policy))
+    if not jax.tree.leaves(parameters):
         raise ValueError("the policy has no parameters to train")
     steps = checks.whole_number("steps", steps, 1)
     optimizer = optax.with_extra_args_support(optimizer)
-    first, state, losses = policy, optimizer.init(policy), []
+    first, state, losses = parameters, optimizer.init(parameters), []
 
-    def evaluate(policy: Any, step: int) -> tuple[Any, Any]:
+    def evaluate(parameters: Any, step: int) -> tuple[Any, Any]:
+        policy = frozen.policy(parameters)
         keys = jax.random.split(jax.random.fold_in(key, step), len(gradients))
         parts = fetch([one(policy, subkey) for one, subkey in zip(gradients, keys, strict=True)])
         return jax.tree.map(lambda *x: np.mean(x, axis=0), *parts)
 
     for step in (bar := tqdm(range(steps), disable=not progress)):
-        loss, slope = evaluate(policy, step)
+        loss, slope = evaluate(parameters, step)
         if _count_non_finite((loss, slope)):
             raise FloatingPointError(
                 f"the loss or its gradient is not finite at step {step}: check that the simulator "
                 "and the policy give finite values, or lower the learning rate"
             )
-        updates, state = optimizer.update(slope, state, policy, value=loss, grad=slope)
-        policy = fetch(optax.apply_updates(policy, updates))
+        updates, state = optimizer.update(slope, state, parameters, value=loss, grad=slope)
+        parameters = fetch(optax.apply_updates(parameters, updates))
         # A parameter may have been infinite from the start.
-        if _count_non_finite(policy) > _count_non_finite(first):
+        if _count_non_finite(parameters) > _count_non_finite(first):
             raise FloatingPointError(
                 f"the policy is not finite after step {step}: lower the learning rate, or clip the "
                 "gradient"
@@ -81,9 +83,9 @@ def train(
     trials = range(steps, steps + _TRIALS)
     with warnings.catch_warnings():  # these gradients are not used
         warnings.filterwarnings("ignore", "this derivative", Caution)
-        before, after = (np.array([evaluate(x, i)[0] for i in trials]) for x in (first, policy))
+        before, after = (np.array([evaluate(x, i)[0] for i in trials]) for x in (first, parameters))
     _warn_if_worse(before, after)
-    return policy, np.array(losses)
+    return frozen.policy(parameters), np.array(losses)
 
 
 def _count_non_finite(tree: Any) -> int:
@@ -100,6 +102,6 @@ def _warn_if_worse(before: np.ndarray, after: np.ndarray) -> None:
         caution(
             f"training made the policy worse: on new problems its loss went from "
             f"{before.mean():.4g} to {after.mean():.4g} (the change has a standard error of "
-            f"{error:.2g}). Keep the first policy, or lower the learning rate. With `pathwise`, "
-            "raise the temperature or use `evolution`"
+            f"{error:.2g}). Keep the first policy, lower the learning rate, or average over "
+            "more problems"
         )

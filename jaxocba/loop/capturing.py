@@ -1,8 +1,8 @@
-"""A user's JAX simulator, sampler and policy, as checked `Program`s that compiled runs can take."""
+"""A user's JAX simulator and sampler, as checked `Program`s that compiled runs can take."""
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,11 +19,8 @@ from jaxocba.core.cautions import caution
 from jaxocba.core.pairing import Pairing
 from jaxocba.core.problem import Problem
 from jaxocba.core.sense import Sense
-from jaxocba.core.statistics import Cells
 from jaxocba.engines.simulator import Model, Simulator
 from jaxocba.loop.state import Run
-from jaxocba.policies import PolicyLike
-from jaxocba.policies.base import Context, describe
 from jaxocba.scenarios import kind_of
 
 # Our unrolled Threefry generator runs faster than JAX's, but past so many calls of it in one
@@ -35,7 +32,7 @@ _GENERATOR_CALLS = ("random_bits", "random_split", "random_fold_in")
 def model(problem: Problem, run: Run | None = None) -> Model:
     """Trace the problem's simulator and sampler. Their programs take raw key data for a key.
 
-    With a `run`, the model also has the features that its estimator needs.
+    With a `run`, the model also has the features that it needs.
     """
     if problem.on_host:
         problem.simulate()  # This raises an error that says why it cannot be traced.
@@ -60,7 +57,7 @@ def model(problem: Problem, run: Run | None = None) -> Model:
             f"the simulator computes integers that may reach {size:.3g}, and would wrap in "
             f"{dtype}: give it floats, or {precision.REMEDY}"
         )
-    features = None if run is None else run.estimator.features(problem)
+    features = None if run is None else run.features(problem)
     return Model(Simulator(simulate, decisions, Sense(problem.best)), given, features)
 
 
@@ -124,48 +121,3 @@ def _outputs(pairing: Pairing, simulate: Any, key: Array, scenario: Any, decisio
             f"{pairing.k} decisions, not {shape}"
         )
     return pairing.with_differences(jax.vmap(lambda x: _output(lambda: x))(outputs))
-
-
-class CapturedPolicy(NamedTuple):
-    """A `Policy` made of programs."""
-
-    describe: Program
-    choose: Program
-
-
-class CapturedSmoothPolicy(NamedTuple):
-    """A `SmoothPolicy` made of a program."""
-
-    priorities: Program
-
-
-def policy(given: PolicyLike | None, run: Run) -> Any:
-    """What the run's engine takes for the user's `policy` argument. A user's own is traced."""
-    rule, k = run.allocator.policy(given, run.question), run.question.pairing.k
-    if rule is None or isinstance(given, str | None):
-        return rule
-    with default_jax_settings():
-        described, terms = capture(rule, describe, _cells((), bool))
-        terms = jax.tree.map(
-            lambda x: ShapeDtypeStruct((k, *x.shape), x.dtype, weak_type=x.weak_type), terms
-        )
-        chosen, _ = capture(rule, lambda rule, *args: rule.choose(*args), terms, _context(k))
-    return CapturedPolicy(described, chosen)
-
-
-def smooth_policy(rule: Any, k: int) -> CapturedSmoothPolicy:
-    """Trace a `SmoothPolicy` for scenarios with `k` decisions."""
-    with default_jax_settings():
-        program, _ = capture(
-            rule, lambda rule, *args: rule.priorities(*args), _cells((k,), real()), _context(k)
-        )
-    return CapturedSmoothPolicy(program)
-
-
-def _cells(shape: tuple[int, ...], above: Any) -> Any:
-    """The shapes and types of `Cells`. The type of `above` is float for a smooth policy."""
-    return Cells._make(ShapeDtypeStruct(shape, kind) for kind in (*[real()] * 4, above, bool))
-
-
-def _context(k: int) -> Any:
-    return Context._make([ShapeDtypeStruct((k,), bool), ShapeDtypeStruct((), real())])

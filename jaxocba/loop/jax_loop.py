@@ -13,6 +13,7 @@ from jaxocba._xla.threefry import KeyData
 from jaxocba._xla.tracing import is_traced
 from jaxocba.core import addresses
 from jaxocba.core.arrays import take
+from jaxocba.core.status import Fault
 from jaxocba.engines.simulator import Model
 from jaxocba.engines.stage import Engine
 from jaxocba.loop import steps
@@ -28,11 +29,15 @@ class RunState(NamedTuple):
         state: what `steps` carries from one stage to the next.
         values: [n] the scenarios, as the simulator gets them.
         streams: [n] the key of each scenario's samples.
+        features: what `Run.features` gives for those scenarios, until `start` has used them.
+        memory: what the engine carries from one stage to the next, such as a rule's state.
     """
 
     state: LoopState
     values: Any
     streams: KeyData
+    features: Any = None
+    memory: Any = None
 
     @property
     def finished(self) -> Array:
@@ -54,7 +59,16 @@ def init(engine: Engine, run: Run, model: Model, number: Array) -> RunState:
     counts = pilot.moments.size
     discarded = counts.size * initial - counts.sum(dtype=jnp.int32)
     state = steps.init(run, pilot, features, number, discarded)
-    return RunState(state, values, streams)
+    return RunState(state, values, streams, features)
+
+
+def start(run: Run, model: Model, policy: Policy | None, begun: RunState) -> RunState:
+    """Make the state that `init` gave ready for the first `step` under one policy."""
+    first = stage(run, model, policy, begun)
+    memory = run.allocator.first_memory(
+        first, begun.state.moments, begun.features, run.checkpoints[-1]
+    )
+    return begun._replace(features=None, memory=memory)
 
 
 def step(
@@ -63,22 +77,26 @@ def step(
     """One stage: draw the samples that are due, update the estimator, and allocate the next."""
     state = current.state
     drawn = engine.draw(stage(run, model, policy, current), state.moments, state.stage_checkpoints)
-    return current._replace(state=steps.allocate(run, steps.update(run, state, drawn)))
+    state = steps.allocate(run, steps.update(run, state, drawn))
+    return current._replace(state=state, memory=drawn.memory)
 
 
 def finish(
-    engine: Engine, run: Run, model: Model, policy: Policy | None, current: RunState
-) -> tuple[LoopState, Array]:
-    """Run the remaining stages. Gives the last two arguments of `steps.conclude`."""
+    engine: Engine, run: Run, model: Model, policy: Policy | None, begun: RunState
+) -> tuple[LoopState, Fault]:
+    """Run all the stages after `init`. Gives the last two arguments of `steps.conclude`."""
+    first = start(run, model, policy, begun)
 
-    def advance(state: LoopState) -> LoopState:
-        return step(engine, run, model, policy, current._replace(state=state)).state
+    def advance(carry: tuple[LoopState, Any]) -> tuple[LoopState, Any]:
+        after = step(engine, run, model, policy, first._replace(state=carry[0], memory=carry[1]))
+        return after.state, after.memory
 
+    carry = first.state, first.memory
     if run.staged:
-        state = lax.while_loop(lambda state: batch_max(~state.finished), advance, current.state)
+        state, memory = lax.while_loop(lambda x: batch_max(~x[0].finished), advance, carry)
     else:
-        state = advance(current.state)
-    return state, invalid(run, model, policy, current._replace(state=state))
+        state, memory = advance(carry)
+    return state, invalid(run, model, policy, first._replace(state=state, memory=memory))
 
 
 def stage(run: Run, model: Model, policy: Policy | None, current: RunState) -> Any:
@@ -91,16 +109,17 @@ def stage(run: Run, model: Model, policy: Policy | None, current: RunState) -> A
         policy=policy,
         values=current.values,
         streams=current.streams,
+        memory=current.memory,
     )
 
 
-def invalid(run: Run, model: Model, policy: Policy | None, current: RunState) -> Array:
-    """[n] where the policy has failed."""
+def invalid(run: Run, model: Model, policy: Policy | None, current: RunState) -> Fault:
+    """Whether and where the policy has failed."""
     return run.allocator.invalid(stage(run, model, policy, current), current.state.moments)
 
 
 def result(
-    run: Run, state: LoopState, invalid: Array, scenarios: Any, notes: Callable[[], Notes]
+    run: Run, state: LoopState, invalid: Fault, scenarios: Any, notes: Callable[[], Notes]
 ) -> Result:
     """`steps.conclude` for a user. Outside `jit` and `vmap` it raises, warns and adds `notes`."""
     found = dataclasses.replace(steps.conclude(run, state, invalid), scenarios=scenarios)

@@ -11,6 +11,7 @@ from jaxocba import measures
 from jaxocba._xla.tracing import is_traced
 from jaxocba.cellwise.allocator import PolicyAllocator, initial_samples
 from jaxocba.cellwise.estimator import SampleMeans
+from jaxocba.cellwise.rule_allocator import RuleAllocator
 from jaxocba.core.addresses import root_key_data, stored_seed
 from jaxocba.core.arrays import T
 from jaxocba.core.checks import fraction, one_of, whole_number
@@ -24,6 +25,7 @@ from jaxocba.interfaces.question import Question
 from jaxocba.interfaces.schedule import Record
 from jaxocba.loop.state import Run
 from jaxocba.measures.base import Measure
+from jaxocba.policies import rule_of
 from jaxocba.scenarios import kind_of
 from jaxocba.surrogate.allocator import AcquisitionAllocator
 from jaxocba.surrogate.estimator import SurrogatePosterior
@@ -46,15 +48,26 @@ def choose_parts(
         settings = Surrogate()
     if settings is not None:
         return AcquisitionAllocator(settings), SurrogatePosterior(settings)
-    return PolicyAllocator(np.int32(initial)), SampleMeans(variance_rule)
+    kind = PolicyAllocator if rule_of(policy) is None else RuleAllocator
+    return kind(np.int32(initial)), SampleMeans(variance_rule)
 
 
 def by_parts(policies: Mapping[str, T]) -> list[dict[str, T]]:
-    """Groups of policies that can share a `Run`. Those that need the larger budget come first."""
-    groups: dict[Surrogate | None, dict[str, T]] = {None: {}}
+    """Groups of policies that can share a `Run` and an engine. Each `Rule` is a group by itself.
+
+    Those that need the larger budget come first.
+    """
+    per_scenario: dict[str, T] = {}
+    rules: list[dict[str, T]] = []
+    surrogates: dict[Surrogate, dict[str, T]] = {}
     for label, policy in policies.items():
-        groups.setdefault(settings_of(policy), {})[label] = policy
-    return [group for group in groups.values() if group]
+        if (settings := settings_of(policy)) is not None:
+            surrogates.setdefault(settings, {})[label] = policy
+        elif rule_of(policy) is not None:
+            rules.append({label: policy})
+        else:
+            per_scenario[label] = policy
+    return [group for group in (per_scenario, *rules, *surrogates.values()) if group]
 
 
 def prepare(

@@ -6,6 +6,7 @@ import numpy as np
 from jax import Array
 
 from jaxocba._xla.threefry import KeyData
+from jaxocba.core.problem import Problem
 from jaxocba.core.statistics import Moments
 from jaxocba.engines.planning import Work, ceil_div
 from jaxocba.interfaces.allocator import Allocator
@@ -36,6 +37,11 @@ class Run(NamedTuple):
     def staged(self) -> bool:
         """Whether the estimator is updated on the way, and not only at the end."""
         return self.schedule.stage_ends is not None
+
+    def features(self, problem: Problem) -> Any:
+        """What the estimator or the allocator needs to know of the scenarios, or None."""
+        found = self.estimator.features(problem)
+        return self.allocator.features(problem) if found is None else found
 
     def largest_stage(self) -> int:
         """The most draws that one stage makes."""

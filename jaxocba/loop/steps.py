@@ -20,7 +20,7 @@ from jaxocba._xla.compiling import compiled
 from jaxocba.core import addresses
 from jaxocba.core.arrays import padded, real, saturating_add, where_tree
 from jaxocba.core.pilot import Pilot
-from jaxocba.core.status import Status, first_fault
+from jaxocba.core.status import Fault, Status, first_fault
 from jaxocba.engines.stage import StageResult, non_finite
 from jaxocba.interfaces.question import Question
 from jaxocba.loop.result import Result
@@ -79,6 +79,7 @@ def update(run: Run, state: LoopState, drawn: StageResult) -> LoopState:
         exceeds = jnp.where(ahead[:, None], after.estimate.exceeds, trace.exceeds)
         trace = trace._replace(exceeds=exceeds)
     finished = after.converged | (used >= run.checkpoints[-1]) | non_finite(after.moments).any()
+    finished |= drawn.failed
     return state._replace(estimator_state=after, finished=state.finished | finished, trace=trace)
 
 
@@ -94,22 +95,22 @@ def allocate(run: Run, state: LoopState) -> LoopState:
 
 # It is compiled by itself, so that all simulators, policies and engines share the code.
 @compiled(fast_compile=True)
-def conclude(run: Run, state: LoopState, invalid: Array) -> Result:
-    """The result, without its `scenarios`. `invalid` [n] marks where the policy failed."""
+def conclude(run: Run, state: LoopState, invalid: Fault) -> Result:
+    """The result, without its `scenarios`. `invalid` says whether and where the policy failed."""
     question, pairing, moments = run.question, run.question.pairing, state.moments
     estimate, intervals = state.estimator_state.estimate, state.estimator_state.intervals
     cells = run.estimator.conclude(question, state.estimator_state)
     feasible = question.scenarios.feasible
+    lacks_decision = jnp.array(False) if feasible is None else ~feasible.any(axis=1)
+    overspent = pairing.draws(moments.size) > run.checkpoints[-1]
     status, fault = first_fault(
         {
-            Status.INVALID_INPUT: ~(_is_valid(question) & cells.valid),
-            Status.NO_FEASIBLE_DECISION: (
-                jnp.array(False) if feasible is None else ~feasible.any(axis=1)
-            ),
-            Status.BUDGET_TOO_SMALL: pairing.draws(moments.size) > run.checkpoints[-1],
-            Status.NON_FINITE_OUTPUT: non_finite(moments)[:, : pairing.k],
+            Status.INVALID_INPUT: Fault.first_in(~(_is_valid(question) & cells.valid)),
+            Status.NO_FEASIBLE_DECISION: Fault.first_in(lacks_decision),
+            Status.BUDGET_TOO_SMALL: Fault.first_in(overspent),
+            Status.NON_FINITE_OUTPUT: Fault.first_in(non_finite(moments)[:, : pairing.k]),
             Status.INVALID_POLICY: invalid,
-            Status.FIT_FAILED: jnp.asarray(cells.fit_failed),
+            Status.FIT_FAILED: Fault.first_in(jnp.asarray(cells.fit_failed)),
         }
     )
 

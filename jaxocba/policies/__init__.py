@@ -2,7 +2,8 @@
 
 A policy looks at one scenario and gives a score and a pick. The next sample goes to the pick of the
 scenario with the highest score. Ties go to the lowest scenario, and then to the lowest decision.
-Pass a name or an instance as `policy=`. `jaxocba.Policy` describes the interface.
+Pass a name or an instance as `policy=`. `jaxocba.Policy` describes the interface, and
+`jaxocba.Rule` that of a policy that sees all scenarios at once, such as `TopTwo`.
 
 In the formulas, a cell has m samples, the sample mean Ȳ and the variance estimate s². The threshold
 is τ (the paper's α₀), and w is the scenario's `Context.weight`, which is 1 in the paper.
@@ -34,7 +35,7 @@ them, register the subclass as a pytree, as with `jax.tree_util.register_datacla
 
 A policy of your own needs no registration. To add one to the library, write a subclass of
 `BuiltinPolicy` in this folder, decorated with `@static_pytree` as in `ocba_2s.py`, and give it a
-name in `REGISTRY`.
+name in `REGISTRY`, or in `RULES` if it is a `Rule`.
 """
 
 from collections.abc import Mapping, Sequence
@@ -44,30 +45,35 @@ from typing import Any
 import jax
 
 from jaxocba.core.arrays import T
-from jaxocba.policies.adapters import Greedy, HardOnly, Static
+from jaxocba.policies.adapters import Called, Greedy, HardOnly, Static
 from jaxocba.policies.base import BuiltinPolicy, Choose, JointPolicy, Policy, SmoothPolicy
 from jaxocba.policies.baselines import Cocba, EaNkOcba, EaOcba, Equal, OcbaTerms, PscOcba
+from jaxocba.policies.knowledge_gradient import KnowledgeGradient
 from jaxocba.policies.ocba_2s import Ocba2S
 from jaxocba.policies.parametric import Parametric
+from jaxocba.policies.rule import Rule, is_rule
 from jaxocba.policies.storage import load
 from jaxocba.policies.tail_mean import TailMean
 from jaxocba.policies.tail_quantile import TailQuantile
 from jaxocba.policies.threshold_bandit import ThresholdBandit
+from jaxocba.policies.top_two import TopTwo
 
 __all__ = [
     "Cocba",
     "EaNkOcba",
     "EaOcba",
     "Equal",
+    "KnowledgeGradient",
     "Ocba2S",
     "OcbaTerms",
     "PscOcba",
     "TailMean",
     "TailQuantile",
     "ThresholdBandit",
+    "TopTwo",
 ]
 
-PolicyLike = str | Policy | SmoothPolicy | Choose | JointPolicy
+PolicyLike = str | Policy | SmoothPolicy | Choose | Rule | JointPolicy
 
 REGISTRY: dict[str, Policy] = {
     "ea": Equal(),
@@ -78,11 +84,34 @@ REGISTRY: dict[str, Policy] = {
     "ocba-2s": Ocba2S(),
     "threshold-bandit": ThresholdBandit(),
     "learned": load(Path(__file__).with_name("learned.json")),
+    "knowledge-gradient": Greedy(KnowledgeGradient()),
 }
+RULES: dict[str, Rule] = {"top-two": TopTwo()}
 # The six policies that the paper compares.
 PAPER = ("ea", "ea-ocba", "ea-nkocba", "cocba", "psc-ocba", "ocba-2s")
 # `policy=` takes this name too, but it selects another allocator: see `jaxocba.surrogate`.
 SURROGATE = "surrogate"
+NAMES = (*REGISTRY, *RULES, SURROGATE)
+
+
+def rule_of(policy: Any) -> Rule | None:
+    """The `Rule` that a `policy=` stands for, or None if it is of another kind.
+
+    Raises:
+        TypeError: if it has a method `allocate`, but is a class or lacks `init`.
+    """
+    if isinstance(policy, str):
+        return RULES.get(policy)
+    if not is_rule(policy):
+        return None
+    if isinstance(policy, type):
+        raise TypeError(f"policy must be an instance, such as {policy.__name__}(), not the class")
+    if not callable(getattr(policy, "init", None)):
+        raise TypeError(
+            f"{type(policy).__name__} has a method allocate, and so needs init(key, table) too. "
+            "If it keeps no state, that can return None"
+        )
+    return policy
 
 
 def resolve(policy: PolicyLike) -> Policy:
@@ -94,6 +123,8 @@ def resolve(policy: PolicyLike) -> Policy:
     """
     if isinstance(policy, JointPolicy):
         return _named(SURROGATE)
+    if rule_of(policy) is not None:
+        raise ValueError(f"{policy!r:.80} sees all scenarios at once, and a rule for one is needed")
     if isinstance(policy, str):
         return _named(policy)
     has_choose = callable(getattr(policy, "choose", None))
@@ -102,12 +133,13 @@ def resolve(policy: PolicyLike) -> Policy:
     if isinstance(policy, type) or not (has_choose or only_smooth or is_function):
         raise TypeError(
             "policy must be a name, a function choose(cells, context), or an instance with a "
-            f"method choose or priorities, not {policy!r}"
+            f"method choose, priorities or allocate, not {policy!r}"
         )
+    is_pytree = not jax.tree_util.all_leaves([policy])
     if is_function and not only_smooth:
-        return Static(policy)
+        return Called(policy) if is_pytree else Static(policy)
 
-    pytree: Any = Static(policy) if jax.tree_util.all_leaves([policy]) else policy
+    pytree: Any = policy if is_pytree else Static(policy)
     if only_smooth:
         return Greedy(pytree)
     if isinstance(policy, BuiltinPolicy | Parametric) and hasattr(type(policy), "priorities"):
@@ -136,8 +168,7 @@ def _named(name: str) -> Policy:
     if name == SURROGATE:
         raise ValueError(f"{name!r} plans all scenarios at once, and a rule for one is needed")
     if name not in REGISTRY:
-        known = ", ".join([*REGISTRY, SURROGATE])
-        raise ValueError(f"unknown policy {name!r}; the known ones are {known}")
+        raise ValueError(f"unknown policy {name!r}; the known ones are {', '.join(NAMES)}")
     return REGISTRY[name]
 
 

@@ -11,7 +11,8 @@ from jax import Array
 from jaxocba.core.arrays import largest
 from jaxocba.core.problem import PyTree
 from jaxocba.core.statistics import Cells
-from jaxocba.policies.base import Context, Policy, SmoothPolicy, describe
+from jaxocba.policies.base import Policy, SmoothPolicy, describe
+from jaxocba.policies.context import Context
 
 
 @jax.tree_util.register_static
@@ -31,6 +32,18 @@ class Static:
     def priorities(self) -> Callable[[Cells, Context], Array]:
         """The rule's own method. As a property, it exists only if the rule has one."""
         return self.rule.priorities
+
+
+class Called(NamedTuple):
+    """A callable pytree, such as a neural network, whose call is its `choose`."""
+
+    function: Any
+
+    def describe(self, cell: Cells) -> PyTree:
+        return describe(self.function, cell)
+
+    def choose(self, terms: PyTree, context: Context) -> tuple[Array, Array]:
+        return self.function(terms, context)
 
 
 class Greedy(NamedTuple):

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, ItemsView
-from typing import Any, NamedTuple, Protocol, TypeVar
+from typing import Any, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,22 +11,9 @@ from jax import Array
 from jaxocba.core.arrays import real
 from jaxocba.core.problem import PyTree
 from jaxocba.core.statistics import Cells
+from jaxocba.policies.context import Context
 
 C = TypeVar("C", bound=type)
-
-
-class Context(NamedTuple):
-    """What a policy knows about a scenario besides its samples.
-
-    Attributes:
-        feasible: [k] which decisions the scenario has. The cells of the others hold arbitrary
-            values, so a policy must mask them, and must never pick one.
-        weight: [] the scenario's probability times the number of scenarios. It is 1 when all are
-            equally likely.
-    """
-
-    feasible: Array
-    weight: Array
 
 
 class Policy(Protocol):
@@ -49,7 +36,7 @@ class Policy(Protocol):
 
         Args:
             cells: the scenario's `Cells`, or its terms. Every leaf has the shape [k].
-            context: its feasible decisions and its weight.
+            context: its feasible decisions, its weight and a random key.
 
         Returns:
             The score, a scalar that is not NaN, and the pick, the index of a feasible decision.
@@ -69,7 +56,7 @@ class SmoothPolicy(Protocol):
         Args:
             cells: the scenario's cells, whose fields have the shape [k]. Here `cells.above` is a
                 float: 0 or 1 in the engines, and a degree between them in a rollout.
-            context: its feasible decisions and its weight.
+            context: its feasible decisions, its weight and a random key.
         """
 
 
@@ -79,6 +66,14 @@ Choose = Callable[[Cells, Context], tuple[Array, Array]]
 def describe(policy: Policy, cell: Cells) -> PyTree:
     """A policy's terms for one cell. Without a method `describe`, they are the cell itself."""
     return policy.describe(cell) if hasattr(policy, "describe") else cell
+
+
+def uses_key(policy: Policy) -> bool:
+    """Whether it reads `Context.key`, which the engines derive only then.
+
+    No built-in policy does. `loop.capturing` finds out for a user's, and wrappers pass it on.
+    """
+    return getattr(policy, "uses_key", False)
 
 
 def checked_choice(policy: Policy, terms: PyTree, context: Context) -> tuple[Array, Array]:

@@ -11,7 +11,8 @@ from jax import Array
 
 from jaxocba.core.arrays import largest, round_for_ties, smallest
 from jaxocba.core.statistics import Cells
-from jaxocba.policies.base import BuiltinPolicy, Context, static_pytree
+from jaxocba.policies.base import BuiltinPolicy, static_pytree
+from jaxocba.policies.context import Context
 from jaxocba.policies.ocba_2s import inverse_apsc
 
 

@@ -8,7 +8,8 @@ from jax import Array
 from jaxocba.core.arrays import largest
 from jaxocba.core.statistics import Cells
 from jaxocba.policies import smooth
-from jaxocba.policies.base import BuiltinPolicy, Context, static_pytree
+from jaxocba.policies.base import BuiltinPolicy, static_pytree
+from jaxocba.policies.context import Context
 from jaxocba.policies.smooth import Contributions
 
 

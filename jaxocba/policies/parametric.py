@@ -9,7 +9,7 @@ from jax import Array
 from jaxocba.core.arrays import largest
 from jaxocba.core.statistics import Cells
 from jaxocba.policies import smooth
-from jaxocba.policies.base import Context
+from jaxocba.policies.context import Context
 from jaxocba.policies.smooth import Contributions
 
 Weights = Array | np.ndarray

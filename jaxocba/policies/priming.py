@@ -8,7 +8,8 @@ from jax import Array
 from jaxocba.core.arrays import smallest
 from jaxocba.core.problem import PyTree
 from jaxocba.core.statistics import Cells
-from jaxocba.policies.base import Context, Policy, describe
+from jaxocba.policies.base import Policy, describe, uses_key
+from jaxocba.policies.context import Context
 
 
 class Priming(NamedTuple):
@@ -21,6 +22,10 @@ class Priming(NamedTuple):
 
     policy: Policy
     initial: Array
+
+    @property
+    def uses_key(self) -> bool:
+        return uses_key(self.policy)
 
     def describe(self, cell: Cells) -> tuple[Array, PyTree]:
         return cell.samples, describe(self.policy, cell)

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxocba.policies.base import Context
+from jaxocba.policies.context import Context
 
 LOG_ZERO = -1e30  # This stands for log 0. It is finite, so that gradients are finite too.
 _TINY = 1e-18  # Degrees up to this count as 0.

@@ -3,10 +3,12 @@
 import json
 import os
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
 
+from jaxocba._xla.leaves import Leaf, leaves_of
 from jaxocba.core.files import require_format, write_bytes
 from jaxocba.core.problem import PyTree
 from jaxocba.policies.parametric import Parametric
@@ -21,14 +23,15 @@ def save(policy: PyTree, path: str | os.PathLike[str]) -> None:
     holds no code. It is replaced whole or not at all.
 
     Args:
-        policy: a pytree whose leaves are numbers or arrays, such as a `Parametric`.
+        policy: a pytree whose leaves are numbers or arrays, such as a `Parametric`. Functions
+            and JAX keys among them, as in a neural network, are left out.
         path: the file to write.
 
     Raises:
         ValueError: if a leaf is not numeric, or not finite.
         OSError: if the file cannot be written.
     """
-    arrays = {name: np.asarray(leaf) for name, leaf in _named_leaves(policy).items()}
+    arrays = {name: np.asarray(leaf.value) for name, leaf in _named_leaves(policy).items()}
     if not all(x.dtype.kind in "biuf" and np.isfinite(x).all() for x in arrays.values()):
         raise ValueError("only finite numbers can be saved, and this policy holds something else")
     parameters = {name: {"dtype": str(x.dtype), "values": x.tolist()} for name, x in arrays.items()}
@@ -47,7 +50,8 @@ def load(path: str | os.PathLike[str], like: PyTree = None) -> PyTree:
             are ignored. The default is `Parametric()`.
 
     Returns:
-        A policy like `like`, with the saved values as NumPy arrays.
+        A policy like `like`, with the saved values as NumPy arrays. The Python numbers in an
+        Equinox module stay Python numbers.
 
     Raises:
         ValueError: if the file is damaged, has a later format, or does not match `like`.
@@ -64,12 +68,28 @@ def load(path: str | os.PathLike[str], like: PyTree = None) -> PyTree:
         raise ValueError(f"{path} is damaged, or is not a saved policy") from None
     require_format(path, version, FORMAT)
     found = {name: x.shape for name, x in arrays.items()}
-    wanted = {name: np.shape(x) for name, x in _named_leaves(like).items()}
+    wanted = {name: np.shape(x.value) for name, x in _named_leaves(like).items()}
     if found != wanted:
         raise ValueError(f"{path} holds a {kind} with {found}, but `like` has {wanted}")
-    return jax.tree.unflatten(jax.tree.structure(like), [arrays[name] for name in wanted])
+
+    def loaded(name: str, leaf: Leaf) -> Any:
+        if name not in arrays:
+            return leaf.value
+        return arrays[name] if leaf.is_dynamic else arrays[name].item()
+
+    return jax.tree.structure(like).unflatten([loaded(*pair) for pair in _with_names(like)])
 
 
-def _named_leaves(policy: PyTree) -> dict[str, jax.typing.ArrayLike]:
-    leaves = jax.tree.leaves_with_path(policy)
-    return {jax.tree_util.keystr(path, simple=True, separator="."): leaf for path, leaf in leaves}
+def _with_names(policy: PyTree) -> list[tuple[str, Leaf]]:
+    paths = [path for path, _ in jax.tree.leaves_with_path(policy)]
+    names = [jax.tree_util.keystr(path, simple=True, separator=".") for path in paths]
+    return list(zip(names, leaves_of(policy), strict=True))
+
+
+def _named_leaves(policy: PyTree) -> dict[str, Leaf]:
+    """The leaves that a file holds."""
+
+    def is_key(leaf: Leaf) -> bool:
+        return leaf.is_array and jax.dtypes.issubdtype(leaf.value.dtype, jax.dtypes.prng_key)
+
+    return {name: x for name, x in _with_names(policy) if not (callable(x.value) or is_key(x))}

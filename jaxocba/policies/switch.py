@@ -11,7 +11,8 @@ from jax import Array, lax
 
 from jaxocba.core.problem import PyTree
 from jaxocba.core.statistics import Cells
-from jaxocba.policies.base import Context, Policy, checked_choice, describe
+from jaxocba.policies.base import Policy, checked_choice, describe, uses_key
+from jaxocba.policies.context import Context
 
 _Slot = tuple[str, int]  # a dtype, and a position among a policy's terms of that dtype
 
@@ -40,6 +41,10 @@ class Switch(NamedTuple):
 
     policies: tuple[Policy, ...]
     which: Array
+
+    @property
+    def uses_key(self) -> bool:
+        return any(map(uses_key, self.policies))
 
     def describe(self, cell: Cells) -> _Union:
         packings = tuple(_packing(jax.eval_shape(describe, x, cell)) for x in self.policies)

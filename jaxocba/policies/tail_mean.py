@@ -5,7 +5,8 @@ from jax import Array
 
 from jaxocba.core.arrays import largest, smallest
 from jaxocba.core.statistics import Cells
-from jaxocba.policies.base import BuiltinPolicy, Context, static_pytree
+from jaxocba.policies.base import BuiltinPolicy, static_pytree
+from jaxocba.policies.context import Context
 
 _LARGEST_INDEX = 1e37  # It is finite, so that any feasible cell comes before an infeasible one.
 

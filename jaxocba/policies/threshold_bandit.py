@@ -7,7 +7,8 @@ from jax import Array
 
 from jaxocba.core.arrays import largest
 from jaxocba.core.statistics import Cells
-from jaxocba.policies.base import BuiltinPolicy, Context, static_pytree
+from jaxocba.policies.base import BuiltinPolicy, static_pytree
+from jaxocba.policies.context import Context
 
 _MOST_EVIDENCE = 1e30  # A cell without variance gets this, so that sums stay finite.
 

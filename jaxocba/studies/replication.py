@@ -24,7 +24,7 @@ from jaxocba.engines import planning
 from jaxocba.engines.planning import ceil_div
 from jaxocba.engines.stage import Engine
 from jaxocba.interfaces.schedule import Record
-from jaxocba.loop import capturing
+from jaxocba.loop import captured_policies, capturing
 from jaxocba.loop.preparing import by_parts, prepare
 from jaxocba.loop.truth import true_value
 from jaxocba.measures.base import Measure
@@ -135,8 +135,9 @@ def compare(
             record=record,
             records=1,
         )
-        rules = {name: capturing.policy(x, run) for name, x in group.items()}
-        groups.append((Case(run, capturing.model(problem, run), problem.truth), rules))
+        model = capturing.model(problem, run)
+        rules = {name: captured_policies.for_model(x, run, model) for name, x in group.items()}
+        groups.append((Case(run, model, problem.truth), rules))
         if record is not None:  # so that all groups record at the same budgets
             record = (run.checkpoints * run.question.pairing.cost).tolist()
     studies: dict[str, Study] = {}

@@ -4,7 +4,6 @@ import dataclasses
 from typing import Any, ClassVar, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -17,6 +16,7 @@ from jaxocba.core.pairing import Pairing
 from jaxocba.core.problem import Problem
 from jaxocba.core.samples import Samples
 from jaxocba.core.statistics import Moments
+from jaxocba.core.status import NO_FAULT, Fault
 from jaxocba.engines import planning, systematic
 from jaxocba.engines.planning import ENGINES, Plan, Work
 from jaxocba.engines.stage import Source
@@ -64,6 +64,9 @@ class AcquisitionAllocator:
         if given is not None and settings_of(given) is None:
             what = "paired outputs" if question.pairing.kind else f"the {question.measure.name}"
             raise ValueError(f"only the policy {SURROGATE!r} allows for {what}, not {given!r:.80}")
+
+    def features(self, problem: Problem) -> None:
+        return None
 
     def default_policy(self, measure: Measure) -> str:
         return SURROGATE
@@ -153,8 +156,12 @@ class AcquisitionAllocator:
         policy: Policy | None,
         values: Any,
         streams: KeyData,
+        memory: None,
     ) -> AllocationStage:
         return AllocationStage(source, values, streams, allocation)
 
-    def invalid(self, stage: AllocationStage, moments: Moments) -> Array:
-        return jnp.zeros(len(moments.size), bool)
+    def first_memory(self, stage: Any, moments: Moments, features: Any, budget: Array) -> None:
+        return None
+
+    def invalid(self, stage: AllocationStage, moments: Moments) -> Fault:
+        return NO_FAULT

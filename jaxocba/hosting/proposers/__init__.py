@@ -5,14 +5,17 @@ schedulers know only that interface. A new allocator needs a proposer, and a lin
 """
 
 from jaxocba.cellwise.allocator import PolicyAllocator
+from jaxocba.cellwise.rule_allocator import RuleAllocator
 from jaxocba.hosting.proposers.allocation import AllocationProposer
 from jaxocba.hosting.proposers.base import Proposer
 from jaxocba.hosting.proposers.policy import PolicyProposer
+from jaxocba.hosting.proposers.rule import RuleProposer
 from jaxocba.interfaces.allocator import Allocator
 from jaxocba.surrogate.allocator import AcquisitionAllocator
 
 _PROPOSERS: dict[type, type[Proposer]] = {
     PolicyAllocator: PolicyProposer,
+    RuleAllocator: RuleProposer,
     AcquisitionAllocator: AllocationProposer,
 }
 

@@ -12,6 +12,7 @@ from jaxocba._xla.compiling import compiled
 from jaxocba.core.addresses import Address
 from jaxocba.core.checks import LARGEST_COUNT
 from jaxocba.core.samples import Samples
+from jaxocba.core.status import NO_FAULT, Fault
 from jaxocba.engines.systematic import Allocation
 from jaxocba.hosting.sample_index import Batch, Cell
 from jaxocba.hosting.state import HostState, host_settings
@@ -29,6 +30,7 @@ class AllocationProposer:
     """
 
     uses_batch_size: ClassVar[bool] = False
+    has_memory: ClassVar[bool] = False
     failed = False
 
     def __init__(self, run: Run, policy: Policy | None, size: int) -> None:
@@ -43,8 +45,8 @@ class AllocationProposer:
             return digest((scenarios.size, ends))
         return run.question.tolerance is None
 
-    def invalid(self) -> np.ndarray:
-        return np.zeros(self._n, bool)
+    def invalid(self) -> Fault:
+        return NO_FAULT
 
     def batch_size(self, host_state: HostState) -> int:
         """The rest of the stage. The last stage is the start of one that has no known end."""

@@ -3,13 +3,18 @@
 from collections.abc import Collection
 from typing import Any, ClassVar, Protocol
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
+from jaxocba.core import addresses
 from jaxocba.core.addresses import Address
 from jaxocba.core.samples import Samples
+from jaxocba.core.status import Fault
+from jaxocba.engines.batches import Observed
 from jaxocba.hosting.sample_index import Batch, Cell
 from jaxocba.hosting.state import HostState
-from jaxocba.loop.state import Run
+from jaxocba.loop.state import LoopState, Run
 from jaxocba.policies import Policy
 
 
@@ -27,10 +32,13 @@ class Proposer(Protocol):
 
     Attributes:
         uses_batch_size: whether the result of a run in batches depends on `size`.
+        has_memory: whether its proposals depend on its earlier ones, so that a resumed run must
+            propose its stored samples again.
         failed: whether the user's policy has failed. Any further sample would be wasted.
     """
 
     uses_batch_size: ClassVar[bool]
+    has_memory: ClassVar[bool]
     failed: bool
 
     def __init__(self, run: Run, policy: Policy | None, size: int) -> None: ...
@@ -42,8 +50,8 @@ class Proposer(Protocol):
         Run directories store this value, so it must never change.
         """
 
-    def invalid(self) -> np.ndarray:
-        """[n] the scenarios in which the user's policy has failed."""
+    def invalid(self) -> Fault:
+        """Whether and where the user's policy has failed."""
 
     def batch_size(self, host_state: HostState) -> int:
         """The samples that the next batch has, unless the budget cuts it short."""
@@ -86,3 +94,21 @@ class Proposer(Protocol):
 
     def scenarios_in_play(self, host_state: HostState) -> int:
         """How many scenarios, counted from the first, the current stage samples."""
+
+
+def stage_without_simulator(
+    run: Run, state: LoopState, policy: Any, replication: Array, memory: Any = None
+) -> Any:
+    """`Allocator.stage` for outputs that come from outside. The streams give a policy its keys."""
+    scenarios = jnp.arange(run.question.scenarios.size)
+    source: Any = Observed(None, run.question.pairing.k, run.question.sense)
+    return run.allocator.stage(
+        run.question,
+        state.estimator_state,
+        state.allocation,
+        source=source,
+        policy=policy,
+        values=None,
+        streams=addresses.stream(run.root, replication, scenarios),
+        memory=memory,
+    )

@@ -1,5 +1,6 @@
 """The proposer for a per-scenario policy: Algorithm 1, with outputs that come from outside."""
 
+import dataclasses
 from collections.abc import Callable, Collection
 from typing import Any, ClassVar
 
@@ -15,14 +16,16 @@ from jaxocba.core.arrays import take
 from jaxocba.core.devices import fetch
 from jaxocba.core.samples import Samples
 from jaxocba.core.statistics import Moments
+from jaxocba.core.status import NO_FAULT, Fault
 from jaxocba.engines import batches
-from jaxocba.engines.batches import Observed
 from jaxocba.engines.stage import Stage, lowest_rank, score_all, unpack
 from jaxocba.engines.tree import Tournament, tournament
+from jaxocba.hosting.proposers.base import stage_without_simulator
 from jaxocba.hosting.sample_index import Batch, Cell
 from jaxocba.hosting.state import HostState, host_settings
 from jaxocba.loop.state import LoopState, Run
 from jaxocba.policies import Policy
+from jaxocba.policies.base import uses_key
 from jaxocba.storage.changes.digests import digest
 
 
@@ -40,6 +43,7 @@ class PolicyProposer:
     """
 
     uses_batch_size: ClassVar[bool] = True
+    has_memory: ClassVar[bool] = False
     _stage: Stage
     _ranking: Tournament
 
@@ -59,16 +63,14 @@ class PolicyProposer:
         scenarios = run.question.scenarios
         return digest((scenarios.size, run.schedule.stage_ends)) if scenarios.grows else None
 
-    def invalid(self) -> np.ndarray:
-        if not self.failed:
-            return np.zeros(self._run.question.scenarios.size, bool)
-        return self._failed_scenarios()
+    def invalid(self) -> Fault:
+        return Fault.first_in(self._failed_scenarios()) if self.failed else NO_FAULT
 
     def batch_size(self, host_state: HostState) -> int:
         return self._size
 
     def start_batches(self, host_state: HostState) -> None:
-        self._score_all(host_state.state, host_state.moments)
+        self._score_all(host_state.state, host_state.moments, host_state.replication)
         self._next_batch_after(())
 
     def propose_batch(self, count: int) -> list[Cell]:
@@ -91,7 +93,7 @@ class PolicyProposer:
         if scenarios.grows:
             # With a weight of 0, `Priming` passes over a scenario that lacks initial samples.
             state = state._replace(allocation=np.zeros(scenarios.size))
-        self._score_all(state, host_state.moments_with(backlog))
+        self._score_all(state, host_state.moments_with(backlog), host_state.replication)
 
     def propose_one(self, under_way: Collection[Address]) -> Cell:
         addresses = np.full((self._size, 3), -1, np.int32)
@@ -117,10 +119,12 @@ class PolicyProposer:
             return self._run.question.scenarios.size
         return int(np.count_nonzero(weights))
 
-    def _score_all(self, state: LoopState, moments: Moments) -> None:
+    def _score_all(self, state: LoopState, moments: Moments, replication: Any) -> None:
         """Score every scenario from these moments, in the stage that `state` has allocated."""
         with host_settings():
-            self._stage, self._ranking, above = _score_all(self._run, state, moments, self._policy)
+            self._stage, self._ranking, above = _score_all(
+                self._run, state, moments, self._policy, replication
+            )
         self._above = np.array(above)  # see `HostState.pass_checkpoint`
         self.failed |= bool(self._failed_scenarios().any())
 
@@ -155,19 +159,12 @@ _moments = compiled()(unpack)
 
 @compiled(options=older_emitters)
 def _score_all(
-    run: Run, state: LoopState, moments: Moments, policy: Policy
+    run: Run, state: LoopState, moments: Moments, policy: Policy, replication: Array
 ) -> tuple[Stage, Tournament, Array]:
-    source: Any = Observed(None, moments.size.shape[1], run.question.sense)
-    unused: Any = None  # Only a JAX simulator needs the scenarios' values and keys.
-    stage = run.allocator.stage(
-        run.question,
-        state.estimator_state,
-        state.allocation,
-        source=source,
-        policy=policy,
-        values=unused,
-        streams=unused,
-    )
+    stage = stage_without_simulator(run, state, policy, replication)
+    if not uses_key(stage.policy):  # Every argument costs time in each of the later calls.
+        unused: Any = None
+        stage = dataclasses.replace(stage, inputs=stage.inputs._replace(streams=unused))
     rows = score_all(stage, moments, verdicts=True)
     return stage, tournament(rows), jnp.any(jnp.asarray(rows.above), axis=1)
 

@@ -91,7 +91,7 @@ class BatchScheduler:
         only whole batches qualify, and only those that no checkpoint splits.
         """
         stored, host_state = self._index.skippable, self.host_state
-        if not stored:
+        if not stored or self._proposer.has_memory:
             return 0
         count = min(stored, host_state.checkpoints_ahead[0] - host_state.used)
         if count == stored == host_state.budget - host_state.used:

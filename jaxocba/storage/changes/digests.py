@@ -62,6 +62,8 @@ def _canonical_text(value: object) -> str:
 def _canonical(value: Any, depth: int = 0) -> Any:
     """A value as JSON data. Mappings and sets become sorted lists, so their order is ignored."""
     nested = functools.partial(_canonical, depth=depth + 1)
+    if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+        value = jax.random.key_data(value)
     if isinstance(value, np.ndarray | np.generic | jax.Array):
         value = value.tolist()
     if isinstance(value, float) and value.is_integer():

@@ -16,15 +16,19 @@ from jax.typing import ArrayLike
 
 from jaxocba._xla.compiling import compiled
 from jaxocba._xla.program import Program
-from jaxocba._xla.threefry import fixed_key
+from jaxocba._xla.threefry import STANDARD, fixed_key
 from jaxocba.core.arrays import real
 from jaxocba.core.statistics import Cells
 from jaxocba.loop import jax_loop
-from jaxocba.policies.base import Context, Policy, describe
+from jaxocba.loop.captured_policies import CapturedRule
+from jaxocba.policies.base import Policy, describe, uses_key
+from jaxocba.policies.context import Context
+from jaxocba.policies.rule import Table
 
 # This many outputs are drawn at each point of the grid: enough to meet an event of chance 1e-4.
 _OUTPUTS = 2**16
 _SCENARIOS = 256  # A policy is asked to choose in this many random scenarios.
+_TABLES = 256  # A rule is asked to choose in this many random tables, one after another.
 _TOLERANCE = 1e-5  # Two sketches agree if they differ by at most this times |x|.
 
 
@@ -75,10 +79,45 @@ def of_policy(k: int, policy: Policy) -> Array:
     return jnp.stack([_sketch(jnp.arcsinh(score.astype(real()))), _sketch(choice)])
 
 
+@compiled()
+def of_rule(rule: CapturedRule, features: Array | None) -> Array:
+    """A probe [3, 2] of the cells that a rule picks in random tables, and of its `features`."""
+    n, k, d = rule.shape
+
+    def table(key: Array) -> Table:
+        cells_key, features_key = jax.random.split(key)
+        size, means, variances = jax.random.normal(cells_key, (3, n, k))
+        counts = jnp.ceil(2 + 20 * jnp.exp(size)).astype(jnp.int32)
+        return Table(
+            counts=counts,
+            means=means,
+            variances=jnp.exp(variances),
+            feasible=jnp.ones((n, k), bool),
+            weights=jnp.full(n, 1 / n, real()),
+            features=None if d is None else jax.random.normal(features_key, (n, d)),
+            threshold=jnp.zeros((), real()),
+            used=counts.sum(dtype=jnp.int32),
+            budget=2 * counts.sum(dtype=jnp.int32),
+        )
+
+    def step(state: Any, key: Array) -> tuple[Any, Any]:
+        *cells, state = rule.allocate(key, state, table(key))
+        return state, cells
+
+    keys = jax.random.split(jax.random.key(0, impl=STANDARD), _TABLES)
+    _, cells = lax.scan(step, rule.init(keys[0], table(keys[0])), keys)
+    return jnp.stack([_sketch(x) for x in (*cells, features)])
+
+
 def score_and_choice(policy: Policy, cells: Cells) -> tuple[Array, Array]:
     """What a policy makes of one scenario's cells [k], when every decision is feasible."""
     terms = jax.vmap(lambda cell: describe(policy, cell))(cells)
-    return policy.choose(terms, Context(jnp.ones(len(cells.variance), bool), cells.variance[0]))
+    context = Context(
+        feasible=jnp.ones(len(cells.variance), bool),
+        weight=cells.variance[0],
+        key=jnp.full(2, cells.samples[0], jnp.uint32) if uses_key(policy) else None,
+    )
+    return policy.choose(terms, context)
 
 
 def _sketch(values: ArrayLike | None) -> Array:

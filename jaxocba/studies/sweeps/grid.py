@@ -17,7 +17,7 @@ from jaxocba.core.cautions import collecting
 from jaxocba.core.devices import chosen, require_memory
 from jaxocba.core.problem import Problem
 from jaxocba.core.progress_bars import tqdm
-from jaxocba.loop import capturing
+from jaxocba.loop import captured_policies, capturing
 from jaxocba.loop.preparing import by_parts, prepare
 from jaxocba.policies import PolicyLike, labelled
 from jaxocba.scenarios import listed
@@ -134,7 +134,7 @@ def sweep(
     jobs = [shared[name] for name in named]
     run, _, truth = jobs[0].example
     rules = [
-        capturing.policy(policy, its_job.example.run)
+        captured_policies.for_model(policy, its_job.example.run, its_job.example.model)
         for policy, its_job in zip(named.values(), jobs, strict=True)
     ]
 

@@ -29,6 +29,7 @@ from jaxocba.core.arrays import real
 from jaxocba.core.cautions import caution
 from jaxocba.core.statistics import Cells
 from jaxocba.policies import Policy, PolicyLike
+from jaxocba.policies.rule import is_rule
 from jaxocba.storage.changes import probes
 from jaxocba.storage.changes.code import traced_digest
 from jaxocba.storage.changes.digests import digest
@@ -178,6 +179,8 @@ class SweepStore:
             model = job.example.model
             if rule is None:
                 probe = probes.of_features(model.features)
+            elif is_rule(rule):
+                probe = probes.of_rule(rule, model.features.scenarios)
             else:
                 probe = probes.of_policy(model.simulator.num_decisions, rule)
             found.append(np.asarray(probe))
@@ -200,6 +203,10 @@ def _digest(job: Job, rule: Policy | None) -> str:
     def problem(values: dict[str, Any]) -> tuple[Any, ...]:
         run, model, truth = job.make(values)
         features = model.features
+        if features is not None:
+            features = (
+                features.scenarios if is_rule(rule) else (features.scenarios, features.decisions)
+            )
         return (
             model.simulator.simulate,
             model.scenarios,
@@ -209,11 +216,13 @@ def _digest(job: Job, rule: Policy | None) -> str:
             run.question.scenarios.weights,
             run.question.deterministic,
             truth,
-            None if features is None else (features.scenarios, features.decisions),
+            features,
         )
 
     digests = [traced_digest(problem, {name: x[0] for name, x in job.values.items()})]
-    if rule is not None and programs_in(rule):
+    if is_rule(rule):
+        digests.append(traced_digest(functools.partial(probes.of_rule.function, rule, None)))
+    elif rule is not None and programs_in(rule):
         k = job.example.model.simulator.num_decisions
         number, flag = jnp.zeros(k, real()), jnp.zeros(k, bool)  # Only their types matter.
         cells = Cells(number, number, number, number, flag, flag)

@@ -1,0 +1,54 @@
+"""Which leaves of a user's pytree are numbers that JAX may trace.
+
+A module of Equinox or Flax may have leaves that are no numbers, such as an activation function.
+By Equinox's convention (`equinox.filter_jit`) a module's Python numbers are static too, so that
+they can set a shape or a branch.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+
+class Leaf(NamedTuple):
+    """One leaf of a pytree, and whether it is inside an Equinox module."""
+
+    value: Any
+    in_equinox: bool
+
+    @property
+    def is_array(self) -> bool:
+        """Whether it is an array of JAX's or NumPy's, which may be traced or hold keys."""
+        return isinstance(self.value, jax.Array | np.ndarray | np.generic)
+
+    @property
+    def is_dynamic(self) -> bool:
+        """Whether it is traced, so that a new value compiles nothing again."""
+        is_number = isinstance(self.value, int | float | complex)
+        return self.is_array or (is_number and not self.in_equinox)
+
+
+def leaves_of(tree: Any) -> list[Leaf]:
+    """The leaves, in the order of `jax.tree.leaves`."""
+    nodes = jax.tree.leaves(tree, is_leaf=_is_equinox_module)
+    return [Leaf(x, _is_equinox_module(node)) for node in nodes for x in jax.tree.leaves(node)]
+
+
+def dynamic_part(tree: Any) -> tuple[list[Any], Callable[[Sequence[Any]], Any]]:
+    """The dynamic leaves, and a function that rebuilds the tree from other values for them."""
+    leaves, structure = leaves_of(tree), jax.tree.structure(tree)
+    static = {i: leaf.value for i, leaf in enumerate(leaves) if not leaf.is_dynamic}
+
+    def rebuild(values: Sequence[Any]) -> Any:
+        given = iter(values)
+        places = range(structure.num_leaves)
+        return structure.unflatten([static[i] if i in static else next(given) for i in places])
+
+    return [leaf.value for leaf in leaves if leaf.is_dynamic], rebuild
+
+
+def _is_equinox_module(node: Any) -> bool:
+    """This does not import Equinox, which need not be installed."""
+    return any(base.__module__.partition(".")[0] == "equinox" for base in type(node).__mro__)
