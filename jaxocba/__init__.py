@@ -33,12 +33,14 @@ from jaxocba.loop.result import Result
 from jaxocba.measures.cvar import CVaR
 from jaxocba.measures.information import ValueOfInformation
 from jaxocba.measures.mean import Mean
+from jaxocba.measures.selection import CorrectSelection
 from jaxocba.measures.var import VaR
 from jaxocba.policies.base import Policy, SmoothPolicy
 from jaxocba.policies.context import Context
 from jaxocba.policies.rule import Rule, Table
 from jaxocba.reading import read_table
 from jaxocba.stepping import algorithm
+from jaxocba.studies.comparison import Comparison
 from jaxocba.studies.replication import compare, replicate
 from jaxocba.studies.smoothing import smoothed_probability
 from jaxocba.studies.study import Study
@@ -50,7 +52,9 @@ __version__ = "0.1.0"
 __all__ = [
     "CVaR",
     "Cells",
+    "Comparison",
     "Context",
+    "CorrectSelection",
     "Mean",
     "Policy",
     "Problem",

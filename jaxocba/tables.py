@@ -9,28 +9,10 @@ from typing import Any
 import numpy as np
 
 from jaxocba.core.files import write_bytes
-from jaxocba.studies.study import Study
+from jaxocba.studies.speed_up import speed_up
+from jaxocba.studies.study import ERRORS, Study
 
 Row = dict[str, Any]
-MEASURES = ("bias", "mae", "rmse", "misclassified")
-
-
-def speed_up(study: Study, rival: Study, measure: str = "mae") -> float:
-    """The samples that `rival` spent, divided by those `study` needs to match `rival`'s last error.
-
-    Samples count from the first recorded budget, and `study`'s error is interpolated linearly. The
-    answer is NaN if `study` ends with the larger error, and infinite if its error was never larger
-    than `rival`'s last.
-    """
-    curve, goal = (np.abs(getattr(s.errors(), measure).value) for s in (study, rival))
-    spent = np.asarray(study.budgets - study.budgets[0], float)
-    if curve[-1] > goal[-1] or len(curve) == 1:
-        return np.nan
-    if curve.max() <= goal[-1]:
-        return np.inf
-    last = np.flatnonzero(curve > goal[-1])[-1]  # After this, the error stays within the goal.
-    needed = np.interp(goal[-1], curve[[last + 1, last]], spent[[last + 1, last]])
-    return float((rival.budgets[-1] - rival.budgets[0]) / needed)
 
 
 def comparison(studies: Mapping[str, Study], baseline: str = "ocba-2s") -> list[Row]:
@@ -38,7 +20,7 @@ def comparison(studies: Mapping[str, Study], baseline: str = "ocba-2s") -> list[
     rows = []
     for name, study in studies.items():
         row: Row = {"policy": name, "replications": len(study.path)}
-        for measure in MEASURES:
+        for measure in ERRORS:
             value, error = getattr(study.errors(), measure)
             row |= {measure: float(value[-1]), f"{measure}_se": float(error[-1])}
         if baseline in studies:

@@ -73,7 +73,7 @@ def _width(result: Result) -> float:
 def number(result: Result, value: float, output: Output = PLAIN) -> str:
     """A value of what was estimated, with enough digits to tell the interval's ends apart."""
     width = _width(result)
-    if result.measure is None:
+    if result._question.measure.max_width == 1:  # It is a probability of some kind.
         return percent(value, width)
     text = rounded(value, places(width))
     return output.amount(text) if np.isfinite(value) else text

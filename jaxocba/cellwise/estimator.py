@@ -110,16 +110,19 @@ class SampleMeans:
             converged=within_tolerance(bounds.interval, question.tolerance),
         )
 
+    def leader(self, question: Question, state: EstimatorState) -> Array:
+        margins = statistics.margin(state.moments, question.sense.orient(state.estimate.threshold))
+        return lax.argmax(jnp.where(state.moments.size > 0, margins, -jnp.inf), 1, jnp.int32)
+
     def conclude(self, question: Question, state: EstimatorState) -> Conclusion:
         moments, threshold = state.moments, state.estimate.threshold
         orient = question.sense.orient
         sampled = moments.size > 0
         stats = gather(question, state.fitted.pilot, moments, threshold)
-        margins = statistics.margin(moments, orient(threshold))
         means = orient(statistics.margin(moments, jnp.zeros((), real())))
         errors = standard_errors(stats, moments, state.fitted.prior)
         return Conclusion(
-            leader=lax.argmax(jnp.where(sampled, margins, -jnp.inf), 1, jnp.int32),
+            leader=self.leader(question, state),
             means=jnp.where(sampled, means, jnp.nan),
             standard_errors=jnp.where(sampled, errors, jnp.nan),
             diagnostics=None,

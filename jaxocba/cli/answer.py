@@ -39,6 +39,7 @@ def add_options(parser: argparse.ArgumentParser, default_policy: str) -> None:
         action="store_true",
         help="estimate the value of knowing the scenario before deciding (EVPPI)",
     )
+    measure("--best-decisions", action="store_true", help="find each scenario's best decision")
     add("--label", metavar="WORDS", help="what to call the output (default: its name)")
     add("--unit", help="of the output, such as hours")
     add("--quiet", action="store_true", help="show no progress")
@@ -77,7 +78,7 @@ def _policy(args: argparse.Namespace) -> PolicyLike | None:
     return Surrogate(indifference=args.indifference)
 
 
-def measure(args: argparse.Namespace) -> VaR | CVaR | Mean | ValueOfInformation | None:
+def measure(args: argparse.Namespace) -> Measure | None:
     """Return the measure that is asked for, or None for the probability."""
     if args.var is not None:
         return VaR(args.var)
@@ -85,6 +86,8 @@ def measure(args: argparse.Namespace) -> VaR | CVaR | Mean | ValueOfInformation 
         return CVaR(args.cvar)
     if args.mean:
         return Mean()
+    if args.best_decisions:
+        return CorrectSelection()
     return ValueOfInformation() if args.information else None
 
 

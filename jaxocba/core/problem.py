@@ -58,7 +58,8 @@ class Problem:
         best: whether the best decision has the largest mean ("max") or the smallest ("min").
         feasible: an optional [n, k] mask of the decisions that each scenario has.
         weights: optional [n] probabilities of the scenarios. They need not sum to 1.
-        truth: optional [n] true means of the best decisions, for measuring errors. No policy or
+        truth: optional [n] true means of the best decisions, for measuring errors, or [n, k] those
+            of all cells, which also show whether the right decisions were selected. No policy or
             estimator sees it. For sampled scenarios it is the true probability, or if there is
             no threshold, the true value of the measure that you ask for.
         deterministic: whether a cell whose outputs are all equal is exact. Without it such a cell
@@ -111,14 +112,15 @@ class Problem:
             per_scenario = (n,)
         decisions, k = _table("decisions", self.decisions, self.on_host)
         _check_pairing(self.paired, self.feasible, k)
+        feasible = None if self.feasible is None else _feasible(self.feasible, (n, k))
         # The class is frozen, so the checked and converted fields are stored through `vars`.
         vars(self).update(
             scenarios=scenarios,
             decisions=decisions,
             threshold=None if self.threshold is None else _finite("threshold", self.threshold, ()),
-            feasible=None if self.feasible is None else _feasible(self.feasible, (n, k)),
+            feasible=feasible,
             weights=None if self.weights is None else _weights(self.weights, n),
-            truth=None if self.truth is None else _finite("truth", self.truth, per_scenario),
+            truth=None if self.truth is None else _truth(self.truth, per_scenario, k, feasible),
             deterministic=_deterministic(self.deterministic, (*per_scenario, k)),
         )
         features, encoding = _features(self.features, scenarios)
@@ -168,6 +170,9 @@ class Problem:
         problem = object.__new__(cls)
         vars(problem).update(fields)
         return problem
+
+
+Family = Callable[[jax.Array], Problem]  # from a key, by JAX operations
 
 
 def row_reader(tree: PyTree) -> Callable[[int], Any]:
@@ -245,6 +250,16 @@ def _finite(name: str, value: Any, shape: tuple[int, ...]) -> Any:
     if not np.isfinite(array).all():
         raise ValueError(f"{name} must be finite")
     return np.asarray(array, float)
+
+
+def _truth(value: Any, per_scenario: tuple[int, ...], k: int, feasible: Any) -> Any:
+    """One for each scenario, or for each cell. A cell that is not feasible gets 0."""
+    truth = _array(value)
+    if truth.ndim != 2 or not per_scenario:
+        return _finite("truth", value, per_scenario)
+    if feasible is not None and truth.shape == feasible.shape and truth.dtype.kind == "f":
+        truth = (jnp if is_traced((truth, feasible)) else np).where(feasible, truth, 0)
+    return _finite("truth", truth, (*per_scenario, k))
 
 
 def _features(given: Any, scenarios: Any) -> tuple[Any, Encoding | None]:

@@ -57,7 +57,8 @@ class Prediction(NamedTuple):
         standard_errors: [r, k] its posterior standard deviation.
         leader: [r] the decision with the best of `means`.
         probability: [r] that the scenario's best mean exceeds `Result.threshold`. For
-            `ValueOfInformation`, that knowing the scenario changes the decision.
+            `ValueOfInformation`, that knowing the scenario changes the decision. For
+            `CorrectSelection`, that the leader is the best.
     """
 
     means: Array
@@ -131,6 +132,9 @@ class Estimator(Protocol):
 
         An estimate that is not `reported` only steers the next stage, and may be rougher.
         """
+
+    def leader(self, question: Question, state: EstimatorState) -> Array:
+        """[n] the feasible decision with the best estimated mean."""
 
     def conclude(self, question: Question, state: EstimatorState) -> Conclusion:
         """The cells' means and their standard errors, once the run is over."""

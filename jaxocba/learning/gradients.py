@@ -13,7 +13,8 @@ from jaxocba._xla.compiling import numpy_semantics
 from jaxocba.core import checks
 from jaxocba.core.arrays import real
 from jaxocba.core.devices import on_each_device, require_memory
-from jaxocba.core.problem import Problem
+from jaxocba.core.problem import Family, Problem
+from jaxocba.core.sense import Sense
 from jaxocba.core.shards import AXIS
 from jaxocba.derivatives import continuity
 from jaxocba.derivatives.hooks import warn_unless_finite
@@ -23,13 +24,12 @@ from jaxocba.learning.relaxed import check_temperature, smooth_form
 from jaxocba.learning.stopping import expected_verdicts
 from jaxocba.loop import captured_policies, capturing, jax_loop, steps
 from jaxocba.loop.preparing import initial_cost, prepare
-from jaxocba.loop.truth import true_verdicts
+from jaxocba.loop.truth import best_means, true_verdicts
 from jaxocba.scenarios import unpaired
 
 _DEPTH_IN_SHARES = 10
 _BYTES_PER_CELL = 128
 
-Family = Callable[[Array], Problem]  # from a key, by JAX operations, with `truth`
 Loss = Callable[[Problem, Array], Array]  # from the problem and the verdicts [n], between 0 and 1
 Gradient = Callable[[Any, Array], tuple[Array, Any]]  # (policy, key) -> (loss, gradient)
 
@@ -46,7 +46,8 @@ def log_misclassified(problem: Problem, exceeds: Array) -> Array:
     """
     if problem.truth is None:
         raise ValueError("this loss needs the true means: build the problem with `truth=`")
-    wrong = jnp.where(true_verdicts(problem.truth, problem.threshold), 1 - exceeds, exceeds)
+    best = best_means(problem.truth, problem.feasible, Sense(problem.best))
+    wrong = jnp.where(true_verdicts(best, problem.threshold), 1 - exceeds, exceeds)
     return jnp.log(jnp.average(wrong, weights=problem.weights) + 0.5 / len(wrong))
 
 

@@ -68,12 +68,14 @@ class Trace(NamedTuple):
         path: [checkpoints] the estimate at each.
         exceeds: [checkpoints, n] the verdicts, if there are true ones to compare them with.
         discarded: [] the draws that were computed and not used.
+        leaders: [checkpoints, n] the decisions that seem best, if a study in stages asks for them.
     """
 
     budgets: Array
     path: Array
     exceeds: Array | None
     discarded: Array
+    leaders: Array | None = None
 
 
 class LoopState(NamedTuple):

@@ -78,6 +78,9 @@ def update(run: Run, state: LoopState, drawn: StageResult) -> LoopState:
     if trace.exceeds is not None:
         exceeds = jnp.where(ahead[:, None], after.estimate.exceeds, trace.exceeds)
         trace = trace._replace(exceeds=exceeds)
+    if trace.leaders is not None:
+        leader = run.estimator.leader(run.question, after)
+        trace = trace._replace(leaders=jnp.where(ahead[:, None], leader, trace.leaders))
     finished = after.converged | (used >= run.checkpoints[-1]) | non_finite(after.moments).any()
     finished |= drawn.failed
     return state._replace(estimator_state=after, finished=state.finished | finished, trace=trace)

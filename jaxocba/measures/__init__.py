@@ -9,6 +9,7 @@ Write B for a scenario's best mean, which is a random variable over the scenario
 | `CVaR` | the mean of B's upper tail | `Tail` |
 | `Mean` | E[B] | `Average` |
 | `ValueOfInformation` | what B gains on the best fixed decision | `Average` |
+| `CorrectSelection` | P(the leader attains B) | `Average` |
 
 A measure knows nothing of samples. The estimators give it means, and make its interval.
 
@@ -47,12 +48,13 @@ from jaxocba.measures.cvar import CVaR
 from jaxocba.measures.information import ValueOfInformation
 from jaxocba.measures.mean import Mean
 from jaxocba.measures.probability import Probability
+from jaxocba.measures.selection import CorrectSelection
 from jaxocba.measures.tail import Tail
 from jaxocba.measures.var import VaR
 from jaxocba.policies import Policy, PolicyLike
 
 # The classes that `measure=` accepts. The probability is asked for with None.
-REGISTRY: tuple[Any, ...] = VaR, CVaR, Mean, ValueOfInformation
+REGISTRY: tuple[Any, ...] = VaR, CVaR, Mean, ValueOfInformation, CorrectSelection
 
 
 def choose(given: Measure | None, problem: Problem) -> Any:
@@ -66,16 +68,27 @@ def choose(given: Measure | None, problem: Problem) -> Any:
         if problem.threshold is None:
             raise ValueError("the problem has no threshold: give it one, or ask for a measure")
         return Probability(problem.threshold)
-    if type(given) not in REGISTRY:
+    given = checked(given)
+    if isinstance(given, Average) and given.is_regret and _lacks_fixed_decision(problem):
+        raise ValueError(f"the {given.name} needs a decision that every scenario has")
+    return given
+
+
+def checked(given: Measure | None) -> Any:
+    """The user's `measure` argument, after the checks of `choose` that need no problem."""
+    if given is not None and type(given) not in REGISTRY:
         kinds = ", ".join(map(_signature, REGISTRY))
         looks_like_a_measure = hasattr(given, "words")  # Every `Measure` has this method.
         hint = ". Add a new one to jaxocba.measures.REGISTRY" if looks_like_a_measure else ""
         raise TypeError(f"measure must be one of {kinds}, not {given!r}{hint}")
     if isinstance(given, Tail):
         return dataclasses.replace(given, level=checks.fraction("level", given.level))
-    if isinstance(given, Average) and given.is_regret and _lacks_fixed_decision(problem):
-        raise ValueError(f"the {given.name} needs a decision that every scenario has")
     return given
+
+
+def is_selection(measure: Measure) -> bool:
+    """Whether it is about which decision is the best, and not about the best mean."""
+    return isinstance(measure, CorrectSelection)
 
 
 def public(measure: Measure) -> Measure | None:

@@ -1,5 +1,6 @@
 """What the pictures share."""
 
+import io
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,20 @@ DASHED: dict[str, Any] = {"color": "black", "linestyle": "--", "linewidth": 1}
 _MOST_POINTS = 1500  # At most this many points are drawn with each kind of marker.
 
 
+class NotebookFigure(Figure):
+    """A figure that a notebook shows even if `matplotlib.pyplot` has never been used there."""
+
+    def _repr_png_(self) -> bytes:
+        file = io.BytesIO()
+        self.savefig(file, format="png")
+        return file.getvalue()
+
+
+def new_figure(width: float, height: float) -> Figure:
+    """An empty figure of this size in inches."""
+    return NotebookFigure(figsize=(width, height), layout="constrained")
+
+
 def style(axes: Axes, x: str, y: str) -> None:
     """Label the axes `x` and `y`, and give them the look that all plots share."""
     axes.set(xlabel=plain(x), ylabel=plain(y, 36))
@@ -32,7 +47,7 @@ def plain(text: str, most: int = 60) -> str:
 
 def single(x: str, y: str, size: tuple[float, float] = (8, 3.4)) -> tuple[Figure, Axes]:
     """A figure with one plot, whose axes are labelled `x` and `y`."""
-    figure = Figure(figsize=size, layout="constrained")
+    figure = new_figure(*size)
     axes = figure.subplots()
     style(axes, x, y)
     return figure, axes

@@ -10,9 +10,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter
 
-from jaxocba.plots.looks import COLOURS, logarithmic, single, style
+from jaxocba.plots.looks import COLOURS, logarithmic, new_figure, single, style
 from jaxocba.policies import REGISTRY
-from jaxocba.studies.study import Study
+from jaxocba.studies.study import Study, average, terms
 
 _DASHES = (":", "--", "-.", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 2)), "-", (0, (2, 1)), "-")
 _MAX_TICKS = 6  # An axis of a heat map has at most this many. A map no larger shows its numbers.
@@ -21,25 +21,30 @@ _LABELS = {
     "mae": "mean absolute error",
     "rmse": "root mean squared error",
     "misclassified": "share misclassified",
+    "pcs": "probability of correct selection",
+    "worst_pcs": "worst-case PCS",
+    "opportunity_cost": "opportunity cost",
+    "value": "estimate",
 }
 
 
 def comparison(
-    panels: Mapping[str, Mapping[str, Study]],
+    panels: Mapping[str, Study] | Mapping[str, Mapping[str, Study]],
     measures: tuple[str, ...] = ("bias", "mae", "misclassified"),
     title: str = "",
 ) -> Figure:
     """Errors along the budget with 95% bands: a row for each panel, a column for each measure.
 
     Args:
-        panels: the output of `compare`, under each panel's title. The studies need several
+        panels: the output of `compare`, or several under their titles. The studies need several
             recorded budgets, and a problem with its `truth`.
-        measures: some of "bias", "mae", "rmse" and "misclassified", as in `Study.errors`.
+        measures: names of the fields of `Study.errors` or of `Study.selection`.
     """
-    size = 4.2 * len(measures), 3.3 * len(panels) + 0.9
-    figure = Figure(figsize=size, layout="constrained")
-    grid = figure.subplots(len(panels), len(measures), squeeze=False)
-    for row, (name, studies) in zip(grid, panels.items(), strict=True):
+    is_one_panel = all(isinstance(study, Study) for study in panels.values())
+    titled: Any = {"": panels} if is_one_panel else panels
+    figure = new_figure(4.2 * len(measures), 3.3 * len(titled) + 0.9)
+    grid = figure.subplots(len(titled), len(measures), squeeze=False)
+    for row, (name, studies) in zip(grid, titled.items(), strict=True):
         for axes, measure in zip(row, measures, strict=True):
             _curves(axes, studies, measure)
             axes.set_title(name, fontsize=10)
@@ -66,7 +71,7 @@ def lines(sweep: Any, x: str, measure: str = "misclassified") -> Figure:
             str(name),
             styles[i],
         )
-    if measure == "probability" and "truth" in data:
+    if measure in ("probability", "value") and "truth" in data:
         axes.plot(data[x], data.truth.broadcast_like(data[x]), "k.", label="truth")
     figure.legend(loc="outside right upper", frameon=False)
     return figure
@@ -77,7 +82,7 @@ def heat_map(sweep: Any, x: str, y: str, measure: str = "misclassified") -> Figu
     data = _sliced(sweep, measure, x, y)[measure].transpose("policy", y, x)
     columns = 2 if len(data) == 4 else min(len(data), 3)
     rows = math.ceil(len(data) / columns)
-    figure = Figure(figsize=(4 * columns + 1, 3.4 * rows), layout="constrained")
+    figure = new_figure(4 * columns + 1, 3.4 * rows)
     low, high = float(data.min()), float(data.max())
     for i, plane in enumerate(data):
         axes = figure.add_subplot(rows, columns, i + 1)
@@ -133,7 +138,7 @@ def _curves(axes: Axes, studies: Mapping[str, Study], measure: str) -> None:
     for i, (name, study) in zip(_styles(studies), studies.items(), strict=True):
         if len(study.budgets) < 2:
             raise ValueError("a curve needs several budgets: run the study with record=20, say")
-        value, error = getattr(study.errors(), measure)
+        value, error = average(terms(study, measure))
         band(axes, np.asarray(study.budgets), value, error, name, i)
         finals.append(value[-1])
         starts.append(value[0])

@@ -1,7 +1,7 @@
 """`replicate` and `compare`: many independent runs under `vmap`, on every device."""
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from operator import itemgetter
 from typing import Any
 
@@ -12,10 +12,12 @@ from jax import Array, lax
 
 from jaxocba import measures
 from jaxocba._xla.compiling import compiled
+from jaxocba._xla.program import Program, capture
 from jaxocba._xla.tracing import is_traced
 from jaxocba.core import checks
+from jaxocba.core.addresses import root_key_data
 from jaxocba.core.devices import Devices, chosen, fetch, on_each_device, require_memory
-from jaxocba.core.problem import Problem
+from jaxocba.core.problem import Family, Problem
 from jaxocba.core.progress_bars import tqdm
 from jaxocba.core.shards import AXIS
 from jaxocba.core.status import raise_for
@@ -26,15 +28,18 @@ from jaxocba.engines.stage import Engine
 from jaxocba.interfaces.schedule import Record
 from jaxocba.loop import captured_policies, capturing
 from jaxocba.loop.preparing import by_parts, prepare
-from jaxocba.loop.truth import true_value
+from jaxocba.loop.state import Run
 from jaxocba.measures.base import Measure
 from jaxocba.policies import PAPER, Policy, PolicyLike, labelled
 from jaxocba.studies.case import Case, RunSummary, one_replication
+from jaxocba.studies.comparison import Comparison
 from jaxocba.studies.study import Study
+
+_FOR_FAMILY = np.uint32(2**31)  # No replication has this number.
 
 
 def replicate(
-    problem: Problem,
+    problem: Problem | Family,
     *,
     key: Array,
     budget: int,
@@ -59,6 +64,9 @@ def replicate(
     The arguments that are not listed are those of `estimate`.
 
     Args:
+        problem: a problem, or a *family*: a JAX function from a key to a problem. Each replication
+            then has a problem of its own, and the metrics average over the family. That of
+            replication r is `family(fold_in(fold_in(key, 2**31), r))`.
         replications: how many, or a range of their numbers, to do a long study in parts.
         confidence: give it, or a tolerance, to get each run's interval too.
         record: as in `estimate`, but by default a run without stages notes only its last estimate.
@@ -87,7 +95,7 @@ def replicate(
 
 
 def compare(
-    problem: Problem,
+    problem: Problem | Family,
     *,
     key: Array,
     budget: int,
@@ -102,7 +110,7 @@ def compare(
     engine: str = "auto",
     devices: Sequence[Any] | None = None,
     progress: bool = False,
-) -> dict[str, Study]:
+) -> Comparison:
     """`replicate` for several policies, with common random numbers.
 
     A sample's key depends only on the replication, the cell and the sample's index there. So in a
@@ -116,14 +124,17 @@ def compare(
         policies: their names, or a mapping from labels to policies. The default is the paper's six.
 
     Returns:
-        A `Study` for each name or label, in the order given.
+        A dict with a `Study` for each name or label, in the order given. It prints as a table, and
+        gives the differences between policies.
     """
     numbers = _numbers(replications)
     intervals = confidence is not None or tolerance is not None
+    is_family = callable(problem)
+    example = _member(problem, key, np.uint32(numbers.start)) if callable(problem) else problem
     groups = []
     for group in by_parts(labelled(policies)):
-        run = prepare(
-            problem,
+        prepared = functools.partial(
+            prepare,
             key=key,
             budget=budget,
             tolerance=tolerance,
@@ -135,29 +146,56 @@ def compare(
             record=record,
             records=1,
         )
-        model = capturing.model(problem, run)
-        rules = {name: captured_policies.for_model(x, run, model) for name, x in group.items()}
-        groups.append((Case(run, model, problem.truth), rules))
+        run = prepared(example)
+        case = Case.of(example, run)
+        rules = {name: captured_policies.for_model(x, run, case.model) for name, x in group.items()}
+        groups.append((case, _cases(problem, key, prepared) if callable(problem) else None, rules))
         if record is not None:  # so that all groups record at the same budgets
             record = (run.checkpoints * run.question.pairing.cost).tolist()
     studies: dict[str, Study] = {}
-    for case, rules in groups:
+    for case, family, rules in groups:
         whole = _replicated(
-            case, tuple(rules.values()), numbers, intervals, engine, devices, progress
+            case, family, tuple(rules.values()), numbers, intervals, engine, devices, progress
         )
         common: dict[str, Any] = {
             "measure": measures.public(case.run.question.measure),
-            "truth": true_value(problem, measure),
             "replications": jnp.arange(numbers.start, numbers.stop),
             "budgets": jnp.asarray(case.run.checkpoints * case.run.question.pairing.cost),
         }
         for name, runs in zip(rules, whole, strict=True):
-            studies[name] = Study(**common, **runs._asdict())
-    return {name: studies[name] for name in labelled(policies)}
+            truth = runs.truth if is_family else case.true_value
+            studies[name] = Study(**common, **runs._replace(truth=truth)._asdict())
+    return Comparison((name, studies[name]) for name in labelled(policies))
+
+
+def _member(family: Family, key: Array, number: Any) -> Problem:
+    """The problem of one replication. Its key is not among those from which samples are drawn."""
+    root_key_data(key)  # This refuses what is no key.
+    problem = family(jax.random.fold_in(jax.random.fold_in(key, _FOR_FAMILY), number))
+    if not isinstance(problem, Problem):
+        raise TypeError(f"a family must return a Problem, not {type(problem).__name__}")
+    return problem
+
+
+def _cases(family: Family, key: Array, prepared: Callable[[Problem], Run]) -> Program:
+    """Trace a replication's `Case` as a function of its number."""
+
+    def case(family: Family, number: Array) -> Case:
+        problem = _member(family, key, number)
+        return Case.of(problem, prepared(problem))
+
+    try:
+        return capture(family, case, np.uint32(0))[0]
+    except (jax.errors.JAXTypeError, jax.errors.TracerArrayConversionError) as error:
+        raise TypeError(
+            "a family of problems is traced, so it must draw with jax.random and compute with "
+            "jax.numpy, and every problem must have the same shape"
+        ) from error
 
 
 def _replicated(
     case: Case,
+    family: Program | None,
     rules: tuple[Policy, ...],
     numbers: range,
     intervals: bool,
@@ -165,16 +203,22 @@ def _replicated(
     devices: Sequence[Any] | None,
     progress: bool,
 ) -> tuple[RunSummary, ...]:
-    """Each rule's runs, in compiled calls that fit the devices."""
-    inputs, n, checkpoints = (case, rules), case.run.question.scenarios.size, case.run.checkpoints
+    """Each rule's runs, in compiled calls that fit the devices.
+
+    With a `family`, which gives each replication's case, `case` is only an example.
+    """
+    inputs = (case if family is None else family), rules
+    n, checkpoints = case.run.question.scenarios.size, case.run.checkpoints
     warn_if_differentiated((case.run.question.measure, case.model, rules), "replicate")
     traced = is_traced((inputs, jnp.zeros(())))  # under `jit`, even new arrays are traced
     usual = () if traced else tuple(jax.devices())
     used_devices = usual if devices is None else chosen(devices)
     count, device = len(used_devices) or 1, (used_devices or jax.local_devices())[0]
     # The summaries are held twice. Each has its n verdicts, and a few numbers for each checkpoint.
-    require_memory(2 * len(rules) * len(numbers) * (n + 16 * len(checkpoints) + 16), device)
-    work = case.run.work(ceil_div(len(numbers), count))
+    per_checkpoint = 16 + n * case.has_cell_truth
+    summary = n + per_checkpoint * len(checkpoints) + 16
+    require_memory(2 * len(rules) * len(numbers) * summary, device)
+    work = case.run.work(ceil_div(len(numbers), count))._replace(uneven=family is not None)
     allocator = case.run.allocator
     plan = allocator.plan(engine, work, device, capturing.calls_out(case.model))
     per_call = work.runs if traced else allocator.runs_per_call(int(checkpoints[-1])) // len(rules)
@@ -214,18 +258,21 @@ def _run_batches(
     used_devices: Devices | None,
     shape: tuple[int, int],
     intervals: bool,
-    case: Case,
+    case: Case | Program,
     policies: tuple[Policy, ...],
     span: Array,
 ) -> tuple[RunSummary, ...]:
     """Replications span[0] to span[1], in `shape` = (batches, runs) on each device."""
 
-    def local(case: Case, policies: tuple[Policy, ...], span: Array) -> tuple[RunSummary, ...]:
+    def local(case: Any, policies: tuple[Policy, ...], span: Array) -> tuple[RunSummary, ...]:
+        def one(number: Array) -> tuple[RunSummary, ...]:
+            its_case = case(number) if isinstance(case, Program) else case
+            return one_replication(engine, intervals, its_case, policies, number, together=brief)
+
         offsets = jnp.arange(shape[0] * shape[1], dtype=jnp.uint32).reshape(shape)
         if used_devices is not None:
             offsets += lax.axis_index(AXIS).astype(jnp.uint32) * offsets.size
         numbers = jnp.minimum(span[0] + offsets, span[1])  # Padding repeats the last one.
-        one = functools.partial(one_replication, engine, intervals, case, policies, together=brief)
         if shape[1] == 1:  # Without `vmap`, a run has the same rounding as in `estimate`.
             return lax.map(one, numbers[:, 0])
         runs = lax.map(jax.vmap(one), numbers)

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxocba.core.checks import one_of
 from jaxocba.core.status import raise_for
 from jaxocba.measures.base import Measure
 
@@ -38,6 +39,30 @@ class Errors:
     misclassified: MeanWithError
 
 
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Selection:
+    """How well a study's runs selected each scenario's best decision, at each recorded budget.
+
+    A run selects its `Result.leader`. With w_i the probability of scenario i, and P_i that of
+    selecting a best decision there, these are the measures of Gao, Du and Chen (2019). Each has a
+    `value` and its Monte Carlo `standard_error`.
+
+    Attributes:
+        pcs: the expected probability of correct selection, the sum of w_i P_i.
+        worst_pcs: the worst-case one, the least P_i. As the least of n estimates it is biased low,
+            by up to a few standard errors if many scenarios are about equally hard.
+        opportunity_cost: the expected shortfall of the selected decision's mean from the best.
+    """
+
+    pcs: MeanWithError
+    worst_pcs: MeanWithError
+    opportunity_cost: MeanWithError
+
+
+ERRORS = tuple(field.name for field in dataclasses.fields(Errors))
+SELECTION = tuple(field.name for field in dataclasses.fields(Selection))
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
 class Study:
@@ -52,10 +77,15 @@ class Study:
         interval: [replications, 2], or None unless a confidence or a tolerance was given.
         samples, scenarios: [replications] how many each run used.
         exceeds: [replications, n] the final verdicts.
-        truth: [] the true value, or None if the problem has no `truth`.
+        truth: [] the true value, or None if the problem has no `truth`. For a family of problems
+            it is [replications].
         misclassified: [replications, records] the share of wrong verdicts. It is None without a
             `truth`, and in runs with a measure or sampled scenarios.
         discarded, status, fault: as in `Result`, for each replication.
+        correct: [replications, records, n] whether the leader was a best decision. This and the
+            next two are None unless the problem's `truth` has every cell.
+        correct_share: [replications, records] the probability of those scenarios.
+        opportunity_cost: [replications, records] the leaders' mean shortfall from the best.
     """
 
     replications: Array
@@ -71,6 +101,9 @@ class Study:
     discarded: Array
     status: Array
     fault: Array
+    correct: Array | None = None
+    correct_share: Array | None = None
+    opportunity_cost: Array | None = None
 
     @property
     def value(self) -> Array:
@@ -94,37 +127,67 @@ class Study:
         Each has a `value` [records] and its Monte Carlo `standard_error`. The problem must have had
         a `truth`.
         """
-        unknown = np.full(self.path.shape, np.nan)
-        wrong = unknown if self.misclassified is None else self.misclassified
-        return errors(self.path, self._truth(), wrong)
+        return Errors(**{name: average(terms(self, name)) for name in ERRORS})
+
+    def selection(self) -> Selection:
+        """The `pcs`, `worst_pcs` and `opportunity_cost` at each recorded budget.
+
+        The problem must have had a `truth` for every cell.
+        """
+        return Selection(**{name: average(terms(self, name)) for name in SELECTION})
 
     def coverage(self) -> MeanWithError:
         """The share of the final intervals that contain the truth, and its standard error."""
         if self.interval is None:
             raise ValueError("this study has no intervals: run it with `confidence=`")
-        truth, (low, high) = self._truth()[..., None], np.moveaxis(np.asarray(self.interval), -1, 0)
+        truth, (low, high) = self._truth(), np.moveaxis(np.asarray(self.interval), -1, 0)
         # An end that misses the truth only by rounding holds it. A probability rounds as 1 does.
         rounding = 4 * np.finfo(low.dtype).eps * (np.abs(truth) + (self.measure is None))
         held = (low <= truth + rounding) & (truth - rounding <= high)
         return MeanWithError(*(x[..., 0] for x in average(held[..., None].astype(float))))
 
     def _truth(self) -> np.ndarray:
+        """[..., replications or 1]"""
         if self.truth is None:
             raise ValueError("errors need the true means: build the problem with `truth=`")
-        return np.asarray(self.truth)
+        truth = np.asarray(self.truth)
+        return truth if truth.ndim == self.path.ndim - 1 else truth[..., None]
 
 
-def errors(path: Any, truth: Any, misclassified: Any) -> Errors:
-    """The `Errors` of estimates and misclassified shares [..., replications, records]."""
-    error = np.asarray(path, float) - np.asarray(truth, float)[..., None, None]
-    mse = average(error**2)
-    rmse = np.sqrt(mse.value)
-    return Errors(
-        bias=average(error),
-        mae=average(np.abs(error)),
-        rmse=MeanWithError(rmse, mse.standard_error / (2 * np.where(rmse > 0, rmse, 1))),
-        misclassified=average(np.asarray(misclassified, float)),
-    )
+def terms(study: Study, metric: str) -> np.ndarray:
+    """[..., replications, records] numbers whose mean is a metric, and whose spread is its error's.
+
+    A metric that is no mean is linearised, as in the delta method. Two studies on common random
+    numbers then give a paired standard error from the differences of their terms.
+    """
+    one_of("metric", metric, ("value", *ERRORS, *SELECTION))
+    if metric == "value":
+        return np.asarray(study.path, float)
+    if metric in ERRORS:
+        return error_terms(study.path, study._truth(), study.misclassified)[metric]
+    if study.correct is None:
+        raise ValueError(
+            f"{metric} needs the true mean of every cell: give the problem a `truth` of the shape "
+            "(scenarios, decisions)"
+        )
+    if metric != "worst_pcs":
+        return np.asarray(study.correct_share if metric == "pcs" else study.opportunity_cost, float)
+    correct = np.asarray(study.correct)
+    worst = correct.sum(axis=-3, keepdims=True).argmin(axis=-1, keepdims=True)
+    return np.take_along_axis(correct, worst, axis=-1)[..., 0].astype(float)
+
+
+def error_terms(path: Any, truth: Any, misclassified: Any) -> dict[str, np.ndarray]:
+    """The `terms` of each of `Errors`, from estimates and a `truth` [..., replications or 1]."""
+    error = np.asarray(path, float) - np.asarray(truth, float)[..., None]
+    rmse = np.sqrt(np.mean(error**2, axis=-2, keepdims=True))
+    unknown = np.full(error.shape, np.nan)
+    return {
+        "bias": error,
+        "mae": np.abs(error),
+        "rmse": rmse + (error**2 - rmse**2) / (2 * np.where(rmse > 0, rmse, 1)),
+        "misclassified": unknown if misclassified is None else np.asarray(misclassified, float),
+    }
 
 
 def average(x: np.ndarray) -> MeanWithError:

@@ -6,6 +6,7 @@ from jax.scipy.special import ndtr
 
 from jaxocba.core.arrays import ratio, real
 from jaxocba.interfaces.question import Question
+from jaxocba.measures import is_selection
 from jaxocba.surrogate import answers, averages, population
 from jaxocba.surrogate.data import feasible_cells
 from jaxocba.surrogate.posterior import Posterior
@@ -30,7 +31,9 @@ def shares(
     useful = data.feasible & ~data.exact
     useful = jnp.where(useful.any(), useful, data.feasible)
     weights = useful * population.probabilities(question)[:, None]
-    if question.measure.is_average:
+    if is_selection(question.measure):
+        wanted = _for_selection(posterior, weights)
+    elif question.measure.is_average:
         wanted = _for_average(posterior, question, weights, samples)
     else:
         wanted = _for_threshold(posterior, question, settings, weights, threshold)
@@ -70,6 +73,23 @@ def _for_threshold(
     in_tail = wins[0] if question.sense.best == "max" else 1 - wins[0]
     neyman = _normalised(weights * in_tail[:, None] * cells.leads * jnp.sqrt(posterior.noise))
     return (1 - _TAIL_SHARE) * wanted + _TAIL_SHARE * neyman
+
+
+def _for_selection(posterior: Posterior, weights: Array) -> Array:
+    """[n, k] p_i sqrt(π_ij (1 - π_ij)) for each rival j, split between it and the leader.
+
+    π_ij is the probability that the rival's mean is above the leader's, if the two are normal and
+    independent. They share the samples in proportion to their posterior variances.
+    """
+    cells, leader = posterior.cells, posterior.leader()[:, None]
+    is_leader = jnp.arange(weights.shape[1]) == leader
+    variance = cells.variance + jnp.take_along_axis(cells.variance, leader, axis=1)
+    gap = cells.mean - jnp.take_along_axis(cells.mean, leader, axis=1)
+    beats = ndtr(gap / (jnp.sqrt(variance) + 1e-20))
+    is_rival = posterior.data.feasible & ~is_leader
+    doubt = jnp.where(is_rival, jnp.sqrt(beats * (1 - beats)) + _LEAST_DOUBT, 0)
+    own = doubt * ratio(cells.variance, variance)
+    return _normalised(weights * jnp.where(is_leader, (doubt - own).sum(axis=1)[:, None], own))
 
 
 def _for_average(posterior: Posterior, question: Question, weights: Array, samples: Array) -> Array:

@@ -33,7 +33,7 @@ def answer(posterior: Posterior, question: Question, settings: Surrogate) -> Ans
     """The estimate, with its credible interval, the settled verdicts and the diagnostics."""
     found, draws = estimate(posterior, question), _in_each_draw(posterior, question)
     tail, data = summaries.tail_probability(question), posterior.data
-    check = checks.leave_one_out(posterior, _best_rival(posterior))
+    check = checks.leave_one_out(posterior, best_rival(posterior))
     diagnostics = summaries.diagnose(posterior, settings, draws, check)
 
     bounds = _bounds(posterior, question)
@@ -100,7 +100,7 @@ def _chance_of_verdict(posterior: Posterior, question: Question, value: Array) -
     return question.sense.exceeds(question.sense.wins(margins)).mean(axis=0, dtype=real())
 
 
-def _best_rival(posterior: Posterior) -> Array:
+def best_rival(posterior: Posterior) -> Array:
     """[n, k] the best posterior mean among the scenario's other decisions."""
     means = jnp.where(posterior.data.feasible, posterior.cells.mean, -jnp.inf)
     is_leader = jnp.arange(means.shape[1]) == posterior.leader()[:, None]

@@ -1,6 +1,7 @@
 """The estimator whose answers are those of the surrogate's posterior."""
 
 import dataclasses
+from types import ModuleType
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -26,9 +27,10 @@ from jaxocba.interfaces.estimator import (
     no_intervals,
 )
 from jaxocba.interfaces.question import Question, within_tolerance
-from jaxocba.measures.base import DecisionSummary, IntervalEstimate
+from jaxocba.measures import is_selection
+from jaxocba.measures.base import DecisionSummary, IntervalEstimate, Measure
 from jaxocba.measures.probability import Probability
-from jaxocba.surrogate import answers, averages, features, posterior, prediction, random
+from jaxocba.surrogate import answers, averages, features, posterior, prediction, random, selection
 from jaxocba.surrogate.features import FeatureMap, Features
 from jaxocba.surrogate.gp import inducing
 from jaxocba.surrogate.gp.kernel import Inputs
@@ -118,7 +120,7 @@ class SurrogatePosterior:
             random.fold_in(model.root, question.pairing.draws(moments.size)),
             ~reported,
         )
-        kind = averages if measure.is_average else answers
+        kind = _answering(measure)
 
         def rough() -> Answer:
             estimate = kind.estimate(found.for_planning(), question)
@@ -135,6 +137,9 @@ class SurrogatePosterior:
             intervals=answer.intervals,
             converged=converged,
         )
+
+    def leader(self, question: Question, state: EstimatorState) -> Array:
+        return state.fitted.posterior.leader()
 
     @numpy_semantics
     def conclude(self, question: Question, state: EstimatorState) -> Conclusion:
@@ -155,8 +160,7 @@ class SurrogatePosterior:
     def intervals(
         self, question: Question, fit: SurrogateModel, value: Array, probability: Array
     ) -> Intervals:
-        kind = averages if question.measure.is_average else answers
-        return kind.answer(fit.posterior, question, self.settings).intervals
+        return _answering(question.measure).answer(fit.posterior, question, self.settings).intervals
 
     def probability_at(
         self, question: Question, fit: SurrogateModel, threshold: Array
@@ -189,6 +193,13 @@ def _probability_at(
 
 
 _decisions = compiled(fast_compile=True)(numpy_semantics(averages.decisions))
+
+
+def _answering(measure: Measure) -> ModuleType:
+    """The module with this measure's `estimate` and `answer`."""
+    if is_selection(measure):
+        return selection
+    return averages if measure.is_average else answers
 
 
 def _no_diagnostics() -> Diagnostics:

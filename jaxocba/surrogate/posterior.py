@@ -11,6 +11,7 @@ from jaxocba._xla.threefry import KeyData
 from jaxocba.core.arrays import real, zeros_like_result
 from jaxocba.core.statistics import Moments
 from jaxocba.interfaces.question import Question
+from jaxocba.measures import is_selection
 from jaxocba.measures.totals import Totals
 from jaxocba.surrogate import data, model, population, random, sampler
 from jaxocba.surrogate.data import CellData
@@ -33,6 +34,7 @@ class Draws(NamedTuple):
 
     Attributes:
         best: [draws, n] each scenario's best mean, in float32 to save memory.
+        winners: [draws, n] the decision that has it, or None unless the measure is a selection.
         strata: [draws, strata] the same for the extra scenarios' representatives, or None.
         totals: [draws, ...] the averages over the scenarios.
         theta: [draws, p] the flattened hyperparameters.
@@ -40,6 +42,7 @@ class Draws(NamedTuple):
     """
 
     best: Array
+    winners: Array | None
     strata: Array | None
     totals: Totals
     theta: Array
@@ -216,6 +219,7 @@ def _draws_at(
 
     draws = Draws(
         best=best.astype(jnp.float32),
+        winners=lax.argmax(allowed, 2, jnp.int32) if is_selection(question.measure) else None,
         strata=strata,
         totals=jax.vmap(averaged)(means, keys),
         theta=jnp.tile(state.theta, (DRAWS_PER_STATE, 1)),

@@ -11,6 +11,7 @@ from jaxocba._xla.compiling import compiled, numpy_semantics
 from jaxocba.core.arrays import real
 from jaxocba.interfaces.estimator import Prediction
 from jaxocba.interfaces.question import Question
+from jaxocba.measures import is_selection
 from jaxocba.surrogate import answers, averages, priors, random
 from jaxocba.surrogate.gp.kernel import residual_kernel, surface_kernel
 from jaxocba.surrogate.posterior import Posterior
@@ -55,7 +56,9 @@ def predict(
         effects = normals[:, :rank] @ residual.loadings.T
         means = surface + (effects + jnp.sqrt(residual.nugget) * normals[:, rank:])[:, None]
         means = jnp.where(ruled_out, posterior.data.floor, means)
-        if is_regret:
+        if is_selection(question.measure):  # The leader is known only at the end.
+            verdicts = means == means.max(axis=2, keepdims=True)
+        elif is_regret:
             verdicts = means.argmax(axis=2) != fixed_decision
         else:
             verdicts = sense.exceeds(sense.wins(means.max(axis=2) - line))
@@ -63,14 +66,18 @@ def predict(
         terms = surface - first, (surface - first) ** 2 + prior_variance, verdicts.astype(real())
         return jax.tree.map(lambda x, y: x + y.mean(axis=0) / len(thetas), sums, terms), None
 
-    zeros = jnp.zeros_like(first), jnp.zeros_like(first), jnp.zeros(len(first), real())
+    shape = first.shape if is_selection(question.measure) else first.shape[:1]
+    zeros = jnp.zeros_like(first), jnp.zeros_like(first), jnp.zeros(shape, real())
     states = thetas, coefficients, normals, ruled_out
     (shift, square, probability), _ = lax.scan(add, zeros, states)
+    leader = lax.argmax(first + shift, 1, jnp.int32)
+    if is_selection(question.measure):
+        probability = jnp.take_along_axis(probability, leader[:, None], axis=1)[:, 0]
     unbounded = (posterior.data.unknown | posterior.data.penalty).any(axis=0)
     errors = scale.unit * jnp.sqrt(jnp.maximum(square - shift**2, 0))
     return Prediction(
         means=sense.orient(scale.restore(first + shift)),
         standard_errors=jnp.where(unbounded, jnp.inf, errors),
-        leader=lax.argmax(first + shift, 1, jnp.int32),
+        leader=leader,
         probability=jnp.where(jnp.isnan(shift).any(axis=1), jnp.nan, probability.clip(0, 1)),
     )

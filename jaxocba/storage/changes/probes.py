@@ -48,7 +48,7 @@ def of_problems(make: Program, values: dict[str, Array], points: Array) -> Array
     """
 
     def at(point: tuple[dict[str, Array], Array]) -> Array:
-        run, model, truth = make(point[0])
+        run, model, truth, _ = make(point[0])
         threshold = run.question.measure.threshold
         scenarios = run.question.scenarios
         per_cell = max(_OUTPUTS // (scenarios.size * model.simulator.num_decisions), 2)

@@ -21,7 +21,6 @@ from jaxocba.engines import planning
 from jaxocba.engines.planning import Plan, ceil_div
 from jaxocba.engines.stage import Engine
 from jaxocba.loop import capturing
-from jaxocba.loop.truth import of_means
 from jaxocba.policies import Policy
 from jaxocba.studies.case import Case, one_replication
 from jaxocba.studies.replication import call_shape
@@ -35,6 +34,8 @@ class Part(NamedTuple):
     path: np.ndarray  # [runs, budgets]
     misclassified: np.ndarray  # [runs, budgets], NaN without a truth
     truth: np.ndarray
+    correct_share: np.ndarray | None = None  # [runs, budgets], with a truth for every cell
+    opportunity_cost: np.ndarray | None = None  # likewise
 
 
 class Job(NamedTuple):
@@ -49,6 +50,7 @@ class Job(NamedTuple):
     values: dict[str, np.ndarray]
     replications: int
     devices: Devices
+    records: int  # A run's last so many checkpoints are kept.
 
     def run(self, policy: Policy | None, done: np.ndarray) -> Iterator[Part]:
         """Do the runs that `done` [points, replications] does not mark."""
@@ -80,9 +82,7 @@ class Job(NamedTuple):
                 numbers,
             )
             inputs = jax.tree.map(lambda x: x.reshape(count, *shape, *x.shape[1:]), inputs)
-            path, wrong, truth, status, fault = fetch(
-                _call(engine, self.devices, self.make, policy, inputs)
-            )
+            *kept, status, fault = fetch(_call(engine, self.devices, self.make, policy, inputs))
             points, numbers = points.repeat(width), numbers.ravel()
             try:
                 raise_for(status, fault, numbers)
@@ -90,7 +90,8 @@ class Job(NamedTuple):
                 point = points[np.argmax(status != 0)]
                 error.args = (f"{error}, at {self.describe(point)}",)
                 raise
-            yield Part(points, numbers, path, wrong, truth)
+            kept = [x[:, -self.records :] if np.ndim(x) == 2 else x for x in kept]
+            yield Part(points, numbers, *kept)
 
     def replay(self, policy: Policy | None, point: int, replication: int) -> np.ndarray:
         """[budgets] the estimates of one run."""
@@ -134,21 +135,20 @@ def maker(
 
 @compiled(static=2, options=planning.options)
 def _call(engine: Engine, devices: Devices, make: Program, policy: Policy, inputs: Any) -> Any:
-    """Run some units, and give each run's path, misclassified shares, truth, status and fault.
+    """Run some units, and give each run's fields of `Part` from `path` on, its status and fault.
 
     `inputs` has each unit's initial sample size, grid values and replication numbers, with the
     leading axes [devices, batches, units].
     """
 
-    def unit(make: Program, policy: Policy, row: Any) -> tuple[Array, ...]:
+    def unit(make: Program, policy: Policy, row: Any) -> tuple[Any, ...]:
         case, numbers = _at(make, *row[:2]), row[2]
         (runs,) = jax.vmap(lambda x: one_replication(engine, False, case, (policy,), x))(numbers)
-        wrong, truth = jnp.full_like(runs.path, jnp.nan), jnp.array(jnp.nan)
-        if runs.misclassified is not None:
-            question = case.run.question
-            wrong = runs.misclassified
-            truth = of_means(question.measure, case.truth, question.scenarios.weights)
-        return runs.path, wrong, jnp.full(len(numbers), truth), runs.status, runs.fault
+        unknown = jnp.full_like(runs.path, jnp.nan)
+        wrong = unknown if runs.misclassified is None else runs.misclassified
+        truth = unknown[:, 0] if runs.truth is None else runs.truth
+        selection = runs.correct_share, runs.opportunity_cost
+        return runs.path, wrong, truth, *selection, runs.status, runs.fault
 
     def local(make: Program, policy: Policy, inputs: Any) -> tuple[Array, ...]:
         mine = take(inputs, lax.axis_index(AXIS))

@@ -1,30 +1,25 @@
-"""`sweep`: check a grid, run what is missing of it, and label the result."""
+"""`sweep`: check its axes, and put the results along them."""
 
-import contextlib
 import functools
 import importlib.util
-import itertools
 import os
 from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
 from jax import Array
 
+from jaxocba import measures
 from jaxocba.core import checks
-from jaxocba.core.cautions import collecting
-from jaxocba.core.devices import chosen, require_memory
+from jaxocba.core.devices import chosen
 from jaxocba.core.problem import Problem
-from jaxocba.core.progress_bars import tqdm
-from jaxocba.loop import captured_policies, capturing
-from jaxocba.loop.preparing import by_parts, prepare
+from jaxocba.measures.base import Measure
+from jaxocba.measures.tail import Tail
 from jaxocba.policies import PolicyLike, labelled
-from jaxocba.scenarios import listed
-from jaxocba.studies.case import Case
-from jaxocba.studies.study import average, errors
-from jaxocba.studies.sweeps.batches import Job, maker
-from jaxocba.studies.sweeps.store import SweepStore, identity
+from jaxocba.studies.sweeps import variants
+from jaxocba.studies.sweeps.running import Grid
 
 if TYPE_CHECKING:
     import xarray
@@ -51,9 +46,10 @@ def sweep(
     key: Array,
     budget: int | Sequence[int],
     replications: int,
-    policies: Sequence[str] | Mapping[str, PolicyLike] = ("ocba-2s",),
+    policies: Sequence[str] | Mapping[str, PolicyLike | None] = ("ocba-2s",),
     initial: int | Sequence[int] = 10,
     variance: str = "shrunk",
+    measure: Measure | Sequence[Measure | None] | None = None,
     devices: Sequence[Any] | None = None,
     directory: str | os.PathLike[str] | None = None,
     progress: bool = False,
@@ -66,97 +62,92 @@ def sweep(
 
     Args:
         problem: a function from the grid's names to a problem, which JAX must be able to trace.
-            Or a problem, if the grid has only "threshold".
-        grid: the numbers to try for each name.
+            Or a problem, which takes only "threshold".
+        grid: the numbers to try for each name. A name that the problem does not take may be a
+            field of some of the policies, if those are named tuples or dataclasses.
         budget: one, or several that are read off one run, as with `replicate(record=...)`. The
-            surrogate ends a stage at each, so its answer at one depends on the smaller ones.
+            surrogate ends a stage at each, so its answer at one depends on the smaller ones. For
+            VaR and CVaR each budget has runs of its own.
         initial: the initial sample size m0, or several.
+        measure: one, or a list, in which None stands for the probability. In `policies`, a mapping
+            can give None for each measure's default.
         directory: where to keep finished parts, so that an interrupted sweep can continue.
 
     Returns:
         `probability` and, if the problems have a `truth`, that and `bias`, `mae`, `rmse` and
-        `misclassified`, each with its standard error as NAME_se. The dimensions are `policy`,
-        `initial`, the grid's names and `budget`. Any reasons to doubt them are in the attribute
-        `cautions`, one on each line.
+        `misclassified`, each with its standard error as NAME_se. A truth for every cell adds `pcs`
+        and `opportunity_cost`. The dimensions are `policy`, `initial`, the grid's names and
+        `budget`. With a `measure`, that is the first dimension, and `value` replaces `probability`.
+        Any reasons to doubt them are in the attribute `cautions`, one on each line.
     """
     if importlib.util.find_spec("xarray") is None:
         raise ImportError('sweep needs xarray: pip install ".[sweep]" in a clone of jaxocba')
+    import xarray
+
     axes = {name: _axis(name, values) for name, values in (grid or {}).items()}
-    if taken := {name for name in axes if name.removesuffix("_se") in _RESERVED_NAMES}:
+    reserved = _RESERVED_NAMES if measure is None else (*_RESERVED_NAMES, "measure", "value")
+    if taken := {name for name in axes if name.removesuffix("_se") in reserved}:
         raise ValueError(
             f"{', '.join(sorted(taken))} cannot be in the grid: see sweep's own arguments"
         )
-    if isinstance(problem, Problem):
-        if set(axes) - {"threshold"}:
-            raise ValueError(
-                "to sweep more than the threshold, pass a function that makes the problem"
-            )
-        problem = functools.partial(Problem.replace, problem)
-    initials = np.array([checks.whole_number("initial", m, 2) for m in _axis("initial", initial)])
-    budgets = _axis("budget", budget).tolist()
-    replications = checks.whole_number("replications", replications, 1)
-    used_devices = tuple(jax.devices()) if devices is None else chosen(devices)
-    shape = len(labelled(policies)), len(initials), *map(len, axes.values())
-    # For each run and budget: two float64 results, and the temporary arrays of their errors.
-    require_memory(
-        48 * int(np.prod(shape, dtype=float)) * replications * len(budgets), used_devices[0]
-    )
-
-    asked: dict[str, Any] = {
-        "key": key,
-        "budget": max(budgets),
-        "record": budgets,
-        "variance": variance,
-    }
-
-    columns = [column.ravel() for column in np.meshgrid(initials, *axes.values(), indexing="ij")]
-    points, make = dict(zip(axes, columns[1:], strict=True)), problem
-
-    def job(policy: PolicyLike) -> Job:
-        def case(point: Problem) -> Case:
-            run = prepare(point, policy=policy, initial=initials.min(), **asked)
-            return Case(run, capturing.model(point, run), point.truth)
-
-        # Building each problem from plain numbers first puts every value through its checks.
-        for values in itertools.product(*(axis.tolist() for axis in axes.values())):
-            example = listed(make(**dict(zip(axes, values, strict=True))), "a sweep")
-            prepare(example, policy=policy, initial=initials.max(), **asked)
-        return Job(
-            maker(make, case, points), case(example), columns[0], points, replications, used_devices
+    named: Any = labelled(policies)
+    function = None if isinstance(problem, Problem) else problem
+    policy_axes = {name: axes[name] for name in variants.of_policies(axes, function, named)}
+    problem_axes = {name: axis for name, axis in axes.items() if name not in policy_axes}
+    if function is None and (unknown := set(problem_axes) - {"threshold"}):
+        raise ValueError(
+            "to sweep more than the threshold, pass a function that makes the problem. No policy "
+            f"has a field {', '.join(sorted(unknown))}"
         )
+    tried, places = variants.variants(named, policy_axes)
+    initials = np.array([checks.whole_number("initial", m, 2) for m in _axis("initial", initial)])
+    whole = Grid(
+        make=functools.partial(Problem.replace, problem) if function is None else function,
+        axes=problem_axes,
+        initials=initials,
+        policies=tried,
+        key=key,
+        replications=checks.whole_number("replications", replications, 1),
+        variance=variance,
+        devices=tuple(jax.devices()) if devices is None else chosen(devices),
+    )
+    budgets, cautions = _axis("budget", budget).tolist(), []  # type: ignore[var-annotated]
+    if measure is None:
+        found = whole.run(None, budgets, directory, progress, cautions)
+        found = found.rename(value="probability", value_se="probability_se")
+    else:
+        found = _by_measure(whole, measure, budgets, directory, progress, cautions)
 
-    named = labelled(policies)
-    shared: dict[str, Job] = {}
-    cautions: list[str] = []
-    for group in by_parts(named):
-        with collecting(cautions):
-            shared |= dict.fromkeys(group, job(next(iter(group.values()))))
-    jobs = [shared[name] for name in named]
-    run, _, truth = jobs[0].example
-    rules = [
-        captured_policies.for_model(policy, its_job.example.run, its_job.example.model)
-        for policy, its_job in zip(named.values(), jobs, strict=True)
-    ]
-
-    with contextlib.closing(SweepStore(jobs, rules)) as store:
-        if directory is not None:
-            settings = identity(jobs[0], policies, {"initial": initials, **axes}, variance)
-            with collecting(cautions):
-                store.open(directory, settings)
-        total, done = store.done.size, int(store.done.sum())
-        with tqdm(
-            total=total, initial=done, unit=" runs", disable=not progress, leave=False
-        ) as bar:
-            for number, rule in enumerate(rules):
-                for part in jobs[number].run(rule, store.done[number]):
-                    store.add(number, part)
-                    bar.update(int(store.done.sum()) - bar.n)
-    calls = run.checkpoints * run.question.pairing.cost
-    coordinates = {"policy": list(named), "initial": initials, **axes, "budget": calls}
-    attributes = {"replications": replications, "variance": variance}
+    coordinates = {"policy": list(named), **policy_axes}
+    found = found.isel(variant=xarray.DataArray(places, coordinates, dims=list(coordinates)))
+    order = "measure", "policy", "initial", *axes, "budget"
+    attributes = {"replications": whole.replications, "variance": variance}
     if cautions:
         attributes["cautions"] = "\n".join(cautions)
-    return _label(store, shape, coordinates, truth is not None).assign_attrs(attributes)
+    return found.transpose(*order, missing_dims="ignore").assign_attrs(attributes)
+
+
+def _by_measure(
+    grid: Grid, given: Any, budgets: list[int], directory: Any, progress: bool, cautions: list[str]
+) -> "xarray.Dataset":
+    """Run the grid for each measure. Each has a folder of its own in the directory."""
+    import xarray
+
+    listed = list(given) if isinstance(given, list | tuple) else [given]
+    labels = [variants.label(measures.checked(measure)) for measure in listed]
+    if len(set(labels)) < max(len(labels), 1):
+        raise ValueError("measure is empty, or has a value twice")
+    found = []
+    for name, measure in zip(labels, listed, strict=True):
+        # A tail measure records at its own stages, and not at given budgets.
+        groups = [[x] for x in sorted(budgets)] if isinstance(measure, Tail) else [budgets]
+        parts = []
+        for group in groups:
+            folder = None if directory is None else Path(directory, f"{name}, {max(group)}")
+            parts.append(grid.run(measure, group, folder, progress, cautions))
+        found.append(xarray.concat(parts, "budget", "minimal", "minimal", "override", join="exact"))
+    whole = xarray.concat(found, "measure", "all", "minimal", "override", join="outer")
+    return whole.assign_coords(measure=labels)
 
 
 def _axis(name: str, values: Any) -> np.ndarray:
@@ -171,20 +162,3 @@ def _axis(name: str, values: Any) -> np.ndarray:
     if len(np.unique(axis)) < len(axis):
         raise ValueError(f"{name} has a value twice")
     return axis
-
-
-def _label(
-    store: SweepStore, shape: tuple[int, ...], coordinates: dict[str, Any], has_truth: bool
-) -> "xarray.Dataset":
-    """Average the runs over their replications, and give the axes their names."""
-    import xarray
-
-    dimensions, measures = list(coordinates), {"probability": average(store.path)}
-    variables: dict[str, Any] = {}
-    if has_truth:
-        measures |= vars(errors(store.path, store.truth, store.misclassified))
-        variables["truth"] = dimensions[2:-1], store.truth.reshape(shape[1:])[0]
-    for name, (value, error) in measures.items():
-        variables[name] = dimensions, value.reshape(*shape, -1)
-        variables[f"{name}_se"] = dimensions, error.reshape(*shape, -1)
-    return xarray.Dataset(variables, coordinates)

@@ -5,6 +5,7 @@ A sweep directory holds these files:
     sweep.json   The manifest: the settings, which must all match for a sweep to continue.
     part-*.npz   The runs of one compiled call (a `Part`), the number of their policy, and the
                  evidence of what made them: a digest, and probes of the problem and the policy.
+                 With a truth for every cell, it has how well each run selected the decisions.
                  A part of the surrogate's also has the version of its model.
     checked.npz  The evidence that parts from earlier releases lack. See `migration`.
 
@@ -23,6 +24,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxocba import measures
 from jaxocba._xla.program import programs_in
 from jaxocba.core import addresses
 from jaxocba.core.arrays import real
@@ -37,6 +39,7 @@ from jaxocba.storage.directory import Directory
 from jaxocba.storage.identity import policy_identity
 from jaxocba.studies.sweeps.batches import Job, Part
 from jaxocba.studies.sweeps.migration import Converter
+from jaxocba.studies.sweeps.variants import label
 from jaxocba.surrogate.settings import MODEL_VERSION
 
 _DAMAGE = zipfile.BadZipFile, ValueError, KeyError, EOFError, IndexError
@@ -50,14 +53,16 @@ def identity(
 ) -> dict[str, Any]:
     """The settings of a sweep, as its manifest stores them."""
     run = job.example.run
+    measure = measures.public(run.question.measure)
     listed = policies.values() if isinstance(policies, Mapping) else policies
     return {
         "policies": [policy_identity(policy) for policy in listed],
         "grid": [[name, axis.tolist()] for name, axis in axes.items()],
-        "budgets": run.checkpoints.tolist(),
+        "budgets": run.checkpoints[-job.records :].tolist(),
         "replications": job.replications,
         "seed": addresses.stored_seed(run.root),
         "variance": variance,
+        "measure": None if measure is None else label(measure),
         "best": run.question.sense.best,
         "shape": [run.question.scenarios.size, job.example.model.simulator.num_decisions],
     }
@@ -74,6 +79,7 @@ class SweepStore:
         done: [policies, points, replications] which runs have finished.
         path: [policies, points, replications, budgets] their estimates.
         misclassified: [policies, points, replications, budgets] their shares of wrong verdicts.
+        correct_share, opportunity_cost: likewise, as in `Study`.
         truth: [points] the true values.
     """
 
@@ -82,10 +88,12 @@ class SweepStore:
         self._rules = rules
         self._directory: Directory | None = None
         points = len(jobs[0].initial)
-        budgets = len(jobs[0].example.run.checkpoints)
+        budgets = jobs[0].records
         self.done = np.zeros((len(rules), points, jobs[0].replications), bool)
         self.path = np.zeros((*self.done.shape, budgets))
         self.misclassified = np.zeros_like(self.path)
+        self.correct_share = np.zeros_like(self.path)
+        self.opportunity_cost = np.zeros_like(self.path)
         self.truth = np.zeros(points)
 
     def open(self, path: str | os.PathLike[str], settings: dict[str, Any]) -> None:
@@ -129,7 +137,8 @@ class SweepStore:
     def add(self, policy: int, part: Part) -> None:
         """Keep some finished runs of the policy with this number."""
         if self._directory is not None:
-            arrays = {"policy": policy, **part._asdict(), **self._evidence(policy, part)}
+            arrays = {name: x for name, x in part._asdict().items() if x is not None}
+            arrays |= {"policy": policy, **self._evidence(policy, part)}
             if self._rules[policy] is None:
                 arrays["surrogate"] = MODEL_VERSION
             name = f"part-{uuid.uuid4().hex}.npz"
@@ -146,7 +155,8 @@ class SweepStore:
             with np.load(file) as archive:
                 arrays = dict(archive)
             policy = int(arrays["policy"])
-            part = Part(**{name: arrays[name] for name in Part._fields})
+            present = Part._field_defaults | arrays
+            part = Part(**{name: present[name] for name in Part._fields})
             self._enter(policy, part)
         except _DAMAGE:
             raise ValueError(f"{file} is damaged: delete it, and its runs are done again") from None
@@ -157,6 +167,8 @@ class SweepStore:
         self.done[runs] = True
         self.path[runs] = part.path
         self.misclassified[runs] = part.misclassified
+        self.correct_share[runs] = part.correct_share
+        self.opportunity_cost[runs] = part.opportunity_cost
         self.truth[part.point] = part.truth
 
     def _evidence(self, policy: int, part: Part) -> dict[str, Any]:
@@ -201,7 +213,7 @@ def _digest(job: Job, rule: Policy | None) -> str:
     """
 
     def problem(values: dict[str, Any]) -> tuple[Any, ...]:
-        run, model, truth = job.make(values)
+        run, model, truth, _ = job.make(values)
         features = model.features
         if features is not None:
             features = (
