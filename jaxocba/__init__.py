@@ -11,7 +11,7 @@ Where to read:
 - `policies`, `measures`, `scenarios`: one kind a file.
 - `engines`: how a serial policy draws its samples in parallel.
 - `hosting` and `storage`: simulators that are not JAX code, and run directories.
-- `studies` and `learning`: replications, sweeps, and gradients.
+- `studies`, `learning` and `sensitivity`: replications, training, and the answer's gradient.
 """
 
 from jaxocba import notebook as notebook  # which registers how a `Result` is shown
@@ -39,6 +39,7 @@ from jaxocba.policies.base import Policy, SmoothPolicy
 from jaxocba.policies.context import Context
 from jaxocba.policies.rule import Rule, Table
 from jaxocba.reading import read_table
+from jaxocba.sensitivity.gradient import gradient
 from jaxocba.stepping import algorithm
 from jaxocba.studies.comparison import Comparison
 from jaxocba.studies.replication import compare, replicate
@@ -75,6 +76,7 @@ __all__ = [
     "compare",
     "drivers",
     "estimate",
+    "gradient",
     "host",
     "pooled_probability",
     "problems",

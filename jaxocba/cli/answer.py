@@ -21,7 +21,7 @@ from jaxocba.loop.output_checks import OutputWarning
 from jaxocba.loop.pooled import pooled_probability
 from jaxocba.loop.result import Result, notes
 from jaxocba.loop.truth import true_value
-from jaxocba.measures import CVaR, Mean, ValueOfInformation, VaR
+from jaxocba.measures import CorrectSelection, CVaR, Mean, Measure, ValueOfInformation, VaR
 from jaxocba.policies import REGISTRY, RULES, SURROGATE, PolicyLike
 from jaxocba.surrogate.settings import Surrogate
 

@@ -50,8 +50,8 @@ _LENIENCY = 32  # If the jaxpr has no step, `_LEAST_JUMP` and `_AGREEMENT` are m
 _ROUNDING = 8  # the rounding error allowed in an output, in units in the last place
 
 _REMEDY = (
-    "Take a finite difference under the same key, or make the output continuous in the parameter: "
-    "replace the step or the discrete draw by its conditional expectation, or by a sigmoid"
+    "Take a finite difference under the same key, as `gradient(..., step=)` does, or make the output "
+    "continuous: replace the step or the discrete draw by its conditional expectation"
 )
 
 Mask = tuple[bool, ...]  # which of a sample's `_inputs` are differentiated
@@ -125,7 +125,12 @@ def check(
         )
 
 
-def check_steps(what: str, jaxpr: Any, differentiated: list[bool]) -> Steps:
+def check_steps(
+    what: str,
+    jaxpr: Any,
+    differentiated: list[bool],
+    remedy: str = "Replace the step by a sigmoid, or use `learning.evolution`",
+) -> Steps:
     """Warn if the jaxpr alone shows that `what` jumps. `differentiated` masks its last inputs."""
     try:
         found = find_steps(jaxpr, differentiated)
@@ -135,8 +140,7 @@ def check_steps(what: str, jaxpr: Any, differentiated: list[bool]) -> Steps:
     caution_if(
         bool(found.jumps),
         f"this derivative is biased: {what} jumps, through {', '.join(found.jumps)}, and a "
-        "pathwise derivative misses jumps. Replace the step by a sigmoid, or use "
-        "`learning.evolution`",
+        f"pathwise derivative misses jumps. {remedy}",
     )
     return found
 

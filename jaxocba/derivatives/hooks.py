@@ -70,8 +70,9 @@ def warn_if_differentiated(inputs: Any, name: str) -> None:
     """
     text = (
         f"{name} has no useful derivative: it allocates whole samples and counts scenarios. "
-        "Differentiate `smoothed_probability` or `learning.rollout`, or take a finite difference "
-        "under the same key. To hold it fixed, pass its arguments through `jax.lax.stop_gradient`"
+        "For the gradient of the answer use `jaxocba.gradient`, or differentiate "
+        "`smoothed_probability`. For that by a policy, see `jaxocba.learning`. To hold it fixed, "
+        "pass its arguments through `jax.lax.stop_gradient`"
     )
     checked(inputs, lambda *_: caution(text))
 

@@ -1,0 +1,207 @@
+"""Sample the cells in stages where the gradient's error falls most, and bootstrap that error."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.stats import norm
+
+from jaxocba._xla.compiling import compiled, numpy_semantics
+from jaxocba._xla.cpu import many_kernels
+from jaxocba.core.arrays import ratio, real
+from jaxocba.core.statistics import SHRINKAGE
+from jaxocba.engines import systematic
+from jaxocba.interfaces.question import Question
+from jaxocba.sensitivity.outputs import Family
+from jaxocba.sensitivity.smoothed import Point, Smoothed, default_bandwidth
+
+_CHUNK = 4096  # samples drawn at once
+_PLANNING_DRAWS, _BOOTSTRAP_DRAWS = 16, 256
+# Planning takes the means to be this many times less certain than they are. So few draws would
+# otherwise overlook a scenario whose first samples were far from its mean.
+_PLANNING_INFLATION = 2
+_EXPLORATION = 0.02  # the share of each stage that is spread evenly
+
+
+class Sums(NamedTuple):
+    """Sums over each cell's samples of the pair (output, slope), for each of p parameters.
+
+    Attributes:
+        counts: [n, k]
+        shift: [n, k, p, 2] the first sample, which is subtracted lest the sums cancel.
+        first, second: [n, k, p, 2] and [n, k, p, 2, 2] of the pairs and of their outer products.
+    """
+
+    counts: Array
+    shift: Array
+    first: Array
+    second: Array
+
+    def means(self) -> Array:
+        """[n, k, p, 2]"""
+        return self.shift + ratio(self.first, self.counts[..., None, None])
+
+    def scatter(self) -> Array:
+        """[n, k, p, 2, 2] the sums of squares and of products about the means."""
+        outer = self.first[..., :, None] * self.first[..., None, :]
+        return self.second - ratio(outer, self.counts[..., None, None, None])
+
+
+class Outcome(NamedTuple):
+    """The first four are as in `gradient.Gradient`, with the parameters as a vector.
+
+    Attributes:
+        noise: [] the root mean square standard error of the best means under the kernel.
+        non_finite: [n, k] the cells that had an output which is not finite.
+    """
+
+    value: Array
+    standard_error: Array
+    bandwidth: Array
+    counts: Array
+    noise: Array
+    non_finite: Array
+
+
+@compiled(options=many_kernels)
+@numpy_semantics
+def run(
+    family: Family, question: Question, bandwidth: Any, initial: Any, stages: Array, key: Array
+) -> Outcome:
+    """Give each cell `initial` samples, and then sample on until the total is each of `stages`."""
+    scenarios, k = question.scenarios, question.pairing.k
+    given = scenarios.feasible
+    feasible = jnp.ones((scenarios.size, k), bool) if given is None else jnp.asarray(given)
+    fixed, fixed_slopes = family.with_slopes(lambda x: family.setting(x)[1:])
+
+    def points(means: Array) -> tuple[Point, Point]:
+        """[p, ...] from the cells' means [n, k, p, 2]."""
+        outputs, slopes = means.transpose(3, 2, 0, 1)
+        return Point(outputs, *fixed), Point(slopes, *fixed_slopes)
+
+    def smoothed(sums: Sums) -> Smoothed:
+        found = Smoothed(question.measure, question.sense, feasible, bandwidth)
+        if bandwidth is not None:
+            return found
+        best = found.best(sums.means()[:, :, 0, 0])
+        return found._replace(bandwidth=default_bandwidth(best, fixed[0][0]))
+
+    def gradient(measure: Smoothed, means: Array, weights: Any = 1) -> Array:
+        """[p], with the scenarios' probabilities multiplied by `weights` [n]."""
+        pair = (x._replace(weights=x.weights * weights) for x in points(means))
+        return jax.vmap(measure.derivative)(*pair, family.steps)
+
+    def stage(sums: Sums, plan: tuple[Array, Array]) -> tuple[Sums, None]:
+        total, key = plan
+        measure = smoothed(sums)
+        influence = jax.grad(lambda means: gradient(measure, means).sum())
+        shares = _neyman(sums, influence, key)
+        wanted = jnp.maximum(total * shares - sums.counts, 0)
+        even = feasible / feasible.sum()
+        wanted = (1 - _EXPLORATION) * ratio(wanted, wanted.sum()) + _EXPLORATION * even
+        wanted = jnp.where(feasible & jnp.isfinite(wanted).all(), wanted / wanted.sum(), even)
+        return _sampled(family, sums, _rounded(wanted, total - sums.counts.sum())), None
+
+    shape = (*feasible.shape, len(family.at), 2)
+    zeros = jnp.zeros(shape, real())
+    empty = Sums(jnp.zeros(feasible.shape, jnp.int32), zeros, zeros, jnp.zeros((*shape, 2), real()))
+    first = _sampled(family, empty, feasible.astype(jnp.int32))
+    first = empty._replace(counts=first.counts, shift=first.first)
+    pilot = _sampled(family, first, (feasible * (initial - 1)).astype(jnp.int32))
+    planning_key, bootstrap_key = jax.random.split(key)
+    sums, _ = lax.scan(stage, pilot, (stages, jax.random.split(planning_key, len(stages))))
+
+    measure, means = smoothed(sums), sums.means()
+    covariance = ratio(sums.scatter(), (sums.counts * (sums.counts - 1.0))[..., None, None, None])
+
+    def resampled(key: Array) -> Array:
+        if scenarios.grows:  # The scenarios' own variation includes the simulator's noise.
+            return gradient(measure, means, jax.random.exponential(key, (scenarios.size,), real()))
+        return gradient(measure, means + _normal(key, covariance))
+
+    draws = lax.map(resampled, jax.random.split(bootstrap_key, _BOOTSTRAP_DRAWS))
+    centre = jax.tree.map(lambda x: x[0], points(means)[0])
+    return Outcome(
+        value=gradient(measure, means),
+        standard_error=draws.std(axis=0, ddof=1),
+        bandwidth=jnp.asarray(measure.bandwidth, real()),
+        counts=sums.counts,
+        noise=_noise_under_kernel(measure, centre, covariance[:, :, 0, 0, 0]),
+        non_finite=~jnp.isfinite(means[..., 0]).all(axis=-1),
+    )
+
+
+def _neyman(sums: Sums, influence: Any, key: Array) -> Array:
+    """[n, k] shares in proportion to the standard deviation that one sample adds to the gradient.
+
+    That depends on the unknown means, so its square is averaged over draws of them. The variances
+    are shrunk toward the pooled ones, and each parameter's are scaled so that all count equally.
+
+    Args:
+        influence: from the means [n, k, p, 2] to the gradient's derivatives by them.
+    """
+    scatter, counts = sums.scatter(), sums.counts[..., None, None, None].astype(real())
+    own = ratio(scatter, counts - 1)
+    pooled = own.sum(axis=(0, 1)) / jnp.count_nonzero(sums.counts)
+    covariance = (scatter + SHRINKAGE * pooled) / (counts - 1 + SHRINKAGE) * (counts > 0)
+
+    def add(total: Array, key: Array) -> tuple[Array, None]:
+        error = _PLANNING_INFLATION * _normal(key, ratio(covariance, counts))
+        slopes = influence(sums.means() + error)
+        return total + (slopes[..., :, None] * covariance * slopes[..., None, :]).sum(
+            (-2, -1)
+        ), None
+
+    start = jnp.zeros(scatter.shape[:3], real())
+    variances, _ = lax.scan(add, start, jax.random.split(key, _PLANNING_DRAWS))
+    deviations = jnp.sqrt(jnp.maximum(variances, 0))
+    shares = jnp.linalg.norm(ratio(deviations, deviations.sum(axis=(0, 1))), axis=-1)
+    return ratio(shares, shares.sum())
+
+
+def _normal(key: Array, covariance: Array) -> Array:
+    """[..., 2] normal pairs with the covariances [..., 2, 2], which may be singular."""
+    first, second = jax.random.normal(key, (2, *covariance.shape[:-2]), real())
+    scale = jnp.sqrt(jnp.maximum(covariance[..., 0, 0], 0))
+    loading = ratio(covariance[..., 0, 1], scale)
+    rest = jnp.sqrt(jnp.maximum(covariance[..., 1, 1] - loading**2, 0))
+    return jnp.stack([scale * first, loading * first + rest * second], axis=-1)
+
+
+def _rounded(shares: Array, total: Array) -> Array:
+    """[n, k] whole numbers that sum to `total`. A cell whose share is 0 gets 0."""
+    ends = systematic.from_shares(shares, start=jnp.uint32(0)).ends
+    rounded = jnp.minimum(jnp.round(ends / ends[-1] * total).astype(jnp.int32), total)
+    rounded = jnp.where(ends == ends[-1], total, rounded)
+    return jnp.diff(rounded, prepend=0).reshape(shares.shape).astype(jnp.int32)
+
+
+def _sampled(family: Family, sums: Sums, more: Array) -> Sums:
+    """Draw `more` [n, k] samples in the cells."""
+    k, ends = more.shape[1], jnp.cumsum(more.ravel(), dtype=jnp.int32)
+
+    def add_chunk(number: Array, totals: tuple[Array, Array]) -> tuple[Array, Array]:
+        places = number * _CHUNK + jnp.arange(_CHUNK, dtype=jnp.int32)
+        # The places past the last repeat it, since the simulator must see only feasible cells.
+        place = jnp.minimum(places, ends[-1] - 1)
+        cell = jnp.searchsorted(ends, place, side="right").astype(jnp.int32)
+        i, j = cell // k, cell % k
+        pairs = family.draw(i, j, sums.counts[i, j] + place - (ends[cell] - more[i, j]))
+        pairs = jnp.where((places == place)[:, None, None], pairs - sums.shift[i, j], 0)
+        terms = pairs, pairs[..., :, None] * pairs[..., None, :]
+        return jax.tree.map(
+            lambda total, x: total.at[i, j].add(x, indices_are_sorted=True), totals, terms
+        )
+
+    zeros = jnp.zeros_like(sums.first), jnp.zeros_like(sums.second)
+    first, second = lax.fori_loop(jnp.int32(0), -(-ends[-1] // _CHUNK), add_chunk, zeros)
+    return Sums(sums.counts + more, sums.shift, sums.first + first, sums.second + second)
+
+
+def _noise_under_kernel(measure: Smoothed, point: Point, variances: Array) -> Array:
+    """See `Outcome.noise`. `variances` [n, k] are those of the cells' means."""
+    leader = jnp.where(measure.feasible, point.means, -jnp.inf).argmax(axis=1, keepdims=True)
+    z = (measure.best(point.means) - measure.centre(point)) / measure.bandwidth
+    kernel = point.weights * norm.pdf(z)
+    return jnp.sqrt(ratio(kernel @ jnp.take_along_axis(variances, leader, 1)[:, 0], kernel.sum()))
