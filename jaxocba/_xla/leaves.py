@@ -38,7 +38,8 @@ def leaves_of(tree: Any) -> list[Leaf]:
 
 def dynamic_part(tree: Any) -> tuple[list[Any], Callable[[Sequence[Any]], Any]]:
     """The dynamic leaves, and a function that rebuilds the tree from other values for them."""
-    leaves, structure = leaves_of(tree), jax.tree.structure(tree)
+    structure: Any = jax.tree.structure(tree)
+    leaves = leaves_of(tree)
     static = {i: leaf.value for i, leaf in enumerate(leaves) if not leaf.is_dynamic}
 
     def rebuild(values: Sequence[Any]) -> Any:

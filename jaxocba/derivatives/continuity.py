@@ -50,8 +50,8 @@ _LENIENCY = 32  # If the jaxpr has no step, `_LEAST_JUMP` and `_AGREEMENT` are m
 _ROUNDING = 8  # the rounding error allowed in an output, in units in the last place
 
 _REMEDY = (
-    "Take a finite difference under the same key, as `gradient(..., step=)` does, or make the output "
-    "continuous: replace the step or the discrete draw by its conditional expectation"
+    "Take a finite difference under the same key, as `gradient(..., step=)` does, or make the "
+    "output continuous: replace the step or the discrete draw by its conditional expectation"
 )
 
 Mask = tuple[bool, ...]  # which of a sample's `_inputs` are differentiated

@@ -35,7 +35,8 @@ class Frozen:
 
 def split(policy: Any) -> tuple[Any, Frozen]:
     """The policy with its parameters as float arrays and None for its other leaves, and those."""
-    leaves, structure = leaves_of(policy), jax.tree.structure(policy)
+    structure: Any = jax.tree.structure(policy)
+    leaves = leaves_of(policy)
     parameters = [jnp.asarray(x.value, float) if _is_parameter(x) else None for x in leaves]
     others = [(i, x) for i, x in enumerate(leaves) if not _is_parameter(x)]
     frozen = Frozen(

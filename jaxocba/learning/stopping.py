@@ -81,7 +81,7 @@ def _sample_paths(run: Run, model: Model, policy: Method, length: int) -> tuple[
         keys = addresses.policy_key_data(streams, moments.size.sum(axis=1))
         contexts = context._replace(key=keys if policy.uses_key else None)
         priorities = jnp.where(feasible, jax.vmap(policy)(cells, contexts), -jnp.inf)
-        _, pick = jax.vmap(largest)(priorities)
+        pick = jax.vmap(largest)(priorities)[1]
         is_picked = jnp.arange(k) == pick[:, None]
         index = moments.size.sum(axis=1, where=is_picked, dtype=jnp.int32)
         outputs = simulator.draw(streams, model.scenarios, pick, index)

@@ -98,11 +98,9 @@ def _method(policy: Any, name: str, cells: Any, k: int) -> Method:
     """A key costs time at every step, so the method is first tried without one."""
 
     def traced(key: Any) -> Program:
-        shapes: Any = ShapeDtypeStruct((k,), bool), ShapeDtypeStruct((), real())
+        context = Context(ShapeDtypeStruct((k,), bool), ShapeDtypeStruct((), real()), key)
         with default_jax_settings():
-            return capture(
-                policy, lambda x, *args: getattr(x, name)(*args), cells, Context(*shapes, key=key)
-            )[0]
+            return capture(policy, lambda x, *args: getattr(x, name)(*args), cells, context)[0]
 
     try:
         return Method(traced(key=None), uses_key=False)
@@ -171,11 +169,8 @@ def _promoted(x: Array, like: Any) -> Array:
 
 
 def _require_same(before: Any, after: Any, attribute: str) -> None:
-    old, new = (jax.tree.map(lambda x: getattr(x, attribute), x) for x in (before, after))
-    if jax.tree.structure(before) != jax.tree.structure(after) or any(
-        getattr(x, attribute) != getattr(y, attribute)
-        for x, y in zip(jax.tree.leaves(before), jax.tree.leaves(after), strict=True)
-    ):
+    old, new = (jax.tree.map(lambda x: str(getattr(x, attribute)), x) for x in (before, after))
+    if jax.tree.flatten(old) != jax.tree.flatten(new):
         raise TypeError(
             f"a rule's state must keep its structure and its {attribute}s, but init gives "
             f"{old!r:.200} and a step gives {new!r:.200}"

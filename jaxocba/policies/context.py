@@ -51,7 +51,7 @@ class Context(_Items):
             return self._key
         return jax.random.wrap_key_data(self._key, impl=STANDARD)
 
-    def _replace(self, **changes: Any) -> Self:  # type: ignore[misc]
+    def _replace(self, **changes: Any) -> Self:
         return type(self)(**(self._asdict() | {"key": self._key} | changes))
 
     def tree_flatten(self) -> tuple[tuple[Any, ...], None]:

@@ -77,7 +77,9 @@ def load(path: str | os.PathLike[str], like: PyTree = None) -> PyTree:
             return leaf.value
         return arrays[name] if leaf.is_dynamic else arrays[name].item()
 
-    return jax.tree.structure(like).unflatten([loaded(*pair) for pair in _with_names(like)])
+    return jax.tree.unflatten(
+        jax.tree.structure(like), [loaded(*pair) for pair in _with_names(like)]
+    )
 
 
 def _with_names(policy: PyTree) -> list[tuple[str, Leaf]]:

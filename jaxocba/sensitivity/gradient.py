@@ -236,7 +236,7 @@ def _warn_or_raise(found: sampling.Outcome, uses_kernel: bool) -> None:
     )
     if uses_kernel:
         caution_if(
-            found.noise > found.bandwidth / 2,
-            "the standard errors of the best means near the threshold are over half the bandwidth, "
+            found.noise > found.bandwidth,
+            "the standard errors of the best means near the threshold exceed the bandwidth, "
             "so this gradient is smoothed more than that says: raise the budget or the bandwidth",
         )

@@ -89,8 +89,8 @@ def run(
 
     def gradient(measure: Smoothed, means: Array, weights: Any = 1) -> Array:
         """[p], with the scenarios' probabilities multiplied by `weights` [n]."""
-        pair = (x._replace(weights=x.weights * weights) for x in points(means))
-        return jax.vmap(measure.derivative)(*pair, family.steps)
+        point, slope = (x._replace(weights=x.weights * weights) for x in points(means))
+        return jax.vmap(measure.derivative)(point, slope, family.steps)
 
     def stage(sums: Sums, plan: tuple[Array, Array]) -> tuple[Sums, None]:
         total, key = plan

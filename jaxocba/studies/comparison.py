@@ -170,7 +170,7 @@ class Comparison(dict[str, Study]):
 
     def _is_printable(self) -> bool:
         """It is not if it is traced, if `vmap` has added an axis, or if a user has changed it."""
-        shapes = {np.shape(getattr(study, "path", None))[:-1] for study in self.values()}
+        shapes = {np.shape(getattr(study, "path", ()))[:-1] for study in self.values()}
         return len(shapes) == 1 and len(shapes.pop()) == 1 and not is_traced(self)
 
 

@@ -15,8 +15,8 @@ def speed_up(study: Study, rival: Study, metric: str = "mae") -> float:
     answer is NaN if `study` ends with the larger error, and infinite if its error was never larger
     than `rival`'s last.
     """
-    curves = (_errors(terms(x, metric).mean(axis=0), metric) for x in (study, rival))
-    return _ratio(*curves, _spent(study), _spent(rival))
+    mine, theirs = (_errors(terms(x, metric).mean(axis=0), metric) for x in (study, rival))
+    return _ratio(mine, theirs, _spent(study), _spent(rival))
 
 
 def paired_speed_up(study: Study, rival: Study, metric: str) -> MeanWithError:

@@ -49,4 +49,4 @@ def answer(posterior: Posterior, question: Question, settings: Surrogate) -> Ans
 
 def _correct(posterior: Posterior) -> Array:
     """[draws, n] 1 where the leader is the draw's best decision, and otherwise 0."""
-    return (posterior.draws.winners == posterior.leader()).astype(real())
+    return jnp.asarray(posterior.draws.winners == posterior.leader(), real())

@@ -55,7 +55,7 @@ def slopes(function, at=AT):
 
 def assert_near(found, exact, largest_error, bias=1e-3):
     for name, value in exact.items():
-        error = found.standard_error[name]
+        error = float(found.standard_error[name])
         assert found.value[name] == pytest.approx(value, abs=3.5 * error + bias), name
         assert error < largest_error, name
 
@@ -92,7 +92,7 @@ def test_sampled_scenarios_and_the_standard_error():
         lambda x: stats.norm.sf(x["threshold"], x["shift"] + x["scale"] * x["tilt"], x["scale"])
     )
     for name, value in exact.items():
-        spread = np.std(found.value[name], ddof=1)
+        spread = float(np.std(found.value[name], ddof=1))
         assert np.mean(found.value[name]) == pytest.approx(value, abs=3.5 * spread / 30**0.5)
         assert np.mean(found.standard_error[name]) == pytest.approx(spread, rel=0.4)
 
@@ -113,7 +113,7 @@ def test_discrete_events_need_a_step():
     options = {"key": KEY, "budget": 400_000, "bandwidth": 0.05}
     found = jo.gradient(failures, 0.3, step=0.02, **options)
     difference = (exact(0.32) - exact(0.28)) / 0.04
-    assert found.value == pytest.approx(difference, abs=3.5 * found.standard_error)
+    assert found.value == pytest.approx(difference, abs=3.5 * float(found.standard_error))
     assert found.standard_error < 0.02 * difference
     with pytest.warns(Caution, match="jumps.*step="):
         jax.block_until_ready(jo.gradient(failures, 0.3, **options))
@@ -128,9 +128,9 @@ def test_with_no_more_than_the_initial_stage_it_is_the_smoothed_probability():
         asked = problem.replace(threshold=threshold)
         return jo.smoothed_probability(asked, key=KEY, samples=300, bandwidth=0.5)
 
-    assert found.value == pytest.approx(jax.grad(smooth)(0.5), rel=1e-4)
-    with pytest.warns(Caution, match="over half the bandwidth"):
-        jo.gradient(problem, key=KEY, budget=18 * 300, initial=300, bandwidth=0.05)
+    assert found.value == pytest.approx(float(jax.grad(smooth)(0.5)), rel=1e-4)
+    with pytest.warns(Caution, match="exceed the bandwidth"):
+        jo.gradient(problem, key=KEY, budget=18 * 300, initial=300, bandwidth=0.03)
     broken = gaussian(np.where(np.arange(18).reshape(9, 2) == 7, np.inf, 0))
     with pytest.raises(jo.SimulationError, match="scenario 3, decision 1"):
         jo.gradient(broken, key=KEY, budget=18 * 300, initial=300, bandwidth=0.5)

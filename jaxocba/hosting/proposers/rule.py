@@ -33,7 +33,6 @@ class RuleProposer:
 
     uses_batch_size: ClassVar[bool] = True
     has_memory: ClassVar[bool] = True
-    stages_key = staticmethod(PolicyProposer.stages_key)
     _stage: RuleStage
     _moments: Moments
 
@@ -45,6 +44,10 @@ class RuleProposer:
         self._chosen: list[list[int]] = []  # the cells of the rule's last batch
         self._handed_out = 0
         self.failed = False
+
+    @staticmethod
+    def stages_key(run: Run) -> str | None:
+        return PolicyProposer.stages_key(run)
 
     def invalid(self) -> Fault:
         return self._fault

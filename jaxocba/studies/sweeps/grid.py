@@ -1,6 +1,5 @@
 """`sweep`: check its axes, and put the results along them."""
 
-import functools
 import importlib.util
 import os
 from collections.abc import Callable, Mapping, Sequence
@@ -102,7 +101,7 @@ def sweep(
     tried, places = variants.variants(named, policy_axes)
     initials = np.array([checks.whole_number("initial", m, 2) for m in _axis("initial", initial)])
     whole = Grid(
-        make=functools.partial(Problem.replace, problem) if function is None else function,
+        make=problem.replace if isinstance(problem, Problem) else problem,
         axes=problem_axes,
         initials=initials,
         policies=tried,
