@@ -88,7 +88,7 @@ def figure_5(key: Array, replications: int = 1000) -> Figure:
 
 
 def _figure(number: int, key: Array, replications: int) -> Figure:
-    studies = {}
+    studies: Figure = {}
     for panel in PANELS:
         if panel.figure == number:
             with jax.ensure_compile_time_eval():  # a problem's tables are constants
