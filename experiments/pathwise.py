@@ -1,12 +1,10 @@
 """What training gains on OCBA-2S by each gradient, and why that of a rollout explodes."""
 
 import time
-import warnings
 from collections.abc import Iterator
 from typing import Any
 
 import jax
-import numpy as np
 import optax
 
 import jaxocba as jo
@@ -36,7 +34,11 @@ def gains() -> Iterator[Row]:
             )
             seconds[name] = time.process_time() - began
         found = jo.compare(
-            family, key=jax.random.key(SEED), budget=BUDGET, replications=REPLICATIONS, policies=policies
+            family,
+            key=jax.random.key(SEED),
+            budget=BUDGET,
+            replications=REPLICATIONS,
+            policies=policies,
         )
         base = float(found["ocba-2s"].errors().misclassified.value[-1])
         for name in gradients:

@@ -34,7 +34,9 @@ def branin() -> Iterator[Row]:
 
             found = in_parts(f"branin {policy} {budget}", REPLICATIONS, 50, compute)["found"]
             row: Row = {"policy": policy, "budget": budget}
-            for name, values in zip(("pcs", "opportunity_cost"), found.T.astype(float), strict=False):
+            for name, values in zip(
+                ("pcs", "opportunity_cost"), found.T.astype(float), strict=False
+            ):
                 row |= {name: values.mean(), f"{name}_se": values.std(ddof=1) / len(values) ** 0.5}
             row["claimed_pcs"] = float(found[:, 2].mean()) if policy == "surrogate" else np.nan
             print(row, flush=True)
