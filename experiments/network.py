@@ -27,8 +27,8 @@ class Network(NamedTuple):
     """A `Rule` with one layer of attention across the scenarios, and a perceptron for each cell.
 
     Attention predicts each cell's margin from the other scenarios, by a Gaussian kernel on their
-    features. The perceptron gets that prediction and the cell's own evidence, and corrects the index
-    of the thresholding bandit. With `output` and `skip` at 0 it is that policy, in batches.
+    features. The perceptron gets that prediction and the cell's own evidence, and corrects the
+    index of the thresholding bandit. With `output` and `skip` at 0 it is that policy, in batches.
     """
 
     log_bandwidth: Array

@@ -69,12 +69,12 @@ def estimate(
         tolerance: stop as soon as the interval is at most this wide. `budget` is then a cap,
             by default 10,000 samples a cell, and at least a million.
         confidence: of the interval.
-        measure: `VaR(level)`, `CVaR(level)`, `Mean()` or `ValueOfInformation()`, in place of the
-            probability.
+        measure: `VaR(level)`, `CVaR(level)`, `Mean()`, `ValueOfInformation()` or
+            `CorrectSelection()`, in place of the probability.
         policy: the name of a policy, a `Policy` or a `Rule`. The default is "ocba-2s". For VaR it
             is "tail-quantile", and for CVaR "tail-mean". For a costly simulator, "surrogate"
             learns across scenarios from their features. It has no use for `initial`, `variance`
-            or `engine`. The last two measures and paired problems take no other.
+            or `engine`. The last three measures and paired problems take no other.
         initial: samples that every feasible cell gets first.
         variance: "shrunk" pulls each cell's variance toward the pooled one, so that a cell whose
             first samples are all equal is not abandoned. "skewed" also allows for skewed outputs.
