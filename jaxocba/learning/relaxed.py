@@ -161,7 +161,7 @@ def _check(sizes: _Sizes, inputs: Any, masks: tuple[Any, ...]) -> None:
         _amplification(sizes, *inputs) > _MOST_AMPLIFIED,
         "this derivative has exploded: the smooth run amplifies a small change in its counts more "
         f"than {_MOST_AMPLIFIED} times, so its slope says nothing of a step of any useful size. "
-        "Raise the temperature, lower `batch` or `steps`, or use `learning.evolution`",
+        "Raise the temperature, lower `batch` or `steps`, or use `learning.pathwise`",
     )
 
 

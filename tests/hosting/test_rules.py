@@ -19,8 +19,8 @@ def test_a_session_draws_what_a_jax_run_does(batch):
     options = {"key": KEY, "budget": 298, "initial": 3, "policy": Wanderer(5)}
     outputs = samples(problem, KEY, 300)
     with jo.Session(problem.replace(simulate=jo.host(batch=batch)), **options) as session:
-        while not session.done:
-            for request in session.ask():
+        while requests := session.ask():
+            for request in requests:
                 session.tell(request, float(outputs[request.address]))
         hosted = session.result()
     traced = jo.estimate(problem, **options)

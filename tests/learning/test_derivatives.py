@@ -99,13 +99,22 @@ def test_every_output_has_the_slope_of_a_finite_difference():
 def test_an_explosion_warns_and_a_stable_run_does_not():
     @jax.jit
     def slope(temperature):
-        gradient = learning.pathwise(SMALL, problems=4, steps=24, batch=40, temperature=temperature)
-        return jnp.abs(gradient(learning.Parametric(), KEY)[1].own_below).max()
+        def run(policy, key):
+            options = {"steps": 24, "batch": 40, "temperature": temperature}
+            return learning.rollout(SMALL(key), policy, key=key, **options).probability
+
+        def mean(policy):
+            return jax.vmap(run, (None, 0))(policy, jax.random.split(KEY, 4)).mean()
+
+        return jnp.abs(jax.grad(mean)(learning.Parametric()).own_below).max()
 
     with silent():
         assert slope(4.0) < 10
     with pytest.warns(Caution, match="exploded"):
-        assert slope(0.5) > 1000
+        assert slope(0.5) > 100
+    gradient = learning.pathwise(SMALL, problems=4, steps=24, batch=40, temperature=0.5)
+    with silent():
+        assert 0 < jnp.abs(gradient(learning.Parametric(), KEY)[1].own_below).max() < 10
 
 
 def bowl(x, key):

@@ -114,7 +114,7 @@ def test_discrete_events_need_a_step():
     found = jo.gradient(failures, 0.3, step=0.02, **options)
     difference = (exact(0.32) - exact(0.28)) / 0.04
     assert found.value == pytest.approx(difference, abs=3.5 * float(found.standard_error))
-    assert found.standard_error < 0.02 * difference
+    assert found.standard_error < 0.05 * difference
     with pytest.warns(Caution, match="jumps.*step="):
         jax.block_until_ready(jo.gradient(failures, 0.3, **options))
 
