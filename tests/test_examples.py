@@ -13,7 +13,7 @@ import pandas
 import pytest
 
 import jaxocba as jo
-from examples import call_centre
+from examples import call_centre, small_paper
 from examples.external import ask_tell
 from examples.hospital import model
 from tests.support.families import KEY
@@ -150,3 +150,14 @@ def test_installed_outside_the_checkout(source, tmp_path):
             run(*command, "hospital", "--initial", 2, "--budget", 6200, "--json", env=env)
         )
         assert printed["truth"] == pytest.approx(52 / 512)
+
+
+@pytest.mark.slow
+@pytest.mark.heavy
+def test_the_small_paper(tmp_path):
+    found = small_paper.main(tmp_path)
+    change, error = found.difference("ours", "untrained", "misclassified")
+    assert change < -3 * error
+    assert (tmp_path / "figure.png").read_bytes().startswith(b"\x89PNG")
+    assert "ours & $" in (tmp_path / "table.tex").read_text()
+    assert len(Path(small_paper.__file__).read_text().splitlines()) < 80
