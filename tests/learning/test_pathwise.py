@@ -57,8 +57,12 @@ def test_against_finite_differences():
 @pytest.mark.heavy
 def test_it_improves_on_ocba_2s():
     family = drawn_families.near_ties
-    gradient = learning.pathwise(family, problems=8, steps=100, batch=32, temperature=0.3, depth=100)
-    trained, _ = learning.train(learning.Parametric(), gradient, optax.adam(0.05), key=KEY, steps=20)
+    gradient = learning.pathwise(
+        family, problems=8, steps=100, batch=32, temperature=0.3, depth=100
+    )
+    trained, _ = learning.train(
+        learning.Parametric(), gradient, optax.adam(0.05), key=KEY, steps=20
+    )
     policies = {"before": learning.Parametric(), "after": trained}
     found = jo.compare(family, key=KEY, budget=4800, replications=200, policies=policies)
     change, error = found.difference("after", "before", "misclassified")

@@ -33,7 +33,9 @@ def test_it_selects_about_as_well_as_it_claims():
 def test_the_command(tmp_path, capsys):
     from jaxocba.cli import main
 
-    (tmp_path / "model.py").write_text("def f(rng, s, d): return rng.normal(-(s['x'] - d['y']) ** 2)")
+    (tmp_path / "model.py").write_text(
+        "def f(rng, s, d): return rng.normal(-(s['x'] - d['y']) ** 2)"
+    )
     (tmp_path / "s.csv").write_text("x\n0\n2\n4\n")
     (tmp_path / "d.csv").write_text("y\n4\n2\n0\n")
     tables = f"--scenarios {tmp_path}/s.csv --decisions {tmp_path}/d.csv --out {tmp_path}/run"
