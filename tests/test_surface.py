@@ -16,6 +16,8 @@ NAMES = [
     for name in names
     if name not in ("experiments", "json keys")  # for the keys, see tests/cli
 ]
+# The releases required these too, but took them through `**options`.
+FORWARDED = {"jaxocba.learning.pathwise": {"steps", "temperature"}}
 NOW = json.loads(json.dumps(surface.describe()))
 
 
@@ -27,7 +29,7 @@ def assert_extends(now, released, where):
     for name, value in released.items():
         assert name in now, f"{where} has lost {name}"
         assert_extends(now[name], value, f"{where}.{name}")
-    for name in now.keys() - released.keys():
+    for name in now.keys() - released.keys() - FORWARDED.get(where, set()):
         assert "required" not in now[name], f"{where} now requires {name}"
 
 

@@ -21,7 +21,6 @@ from jaxocba.loop.output_checks import OutputWarning
 from jaxocba.loop.pooled import pooled_probability
 from jaxocba.loop.result import Result, notes
 from jaxocba.loop.truth import true_value
-from jaxocba.measures import CorrectSelection, CVaR, Mean, Measure, ValueOfInformation, VaR
 from jaxocba.policies import REGISTRY, RULES, SURROGATE, PolicyLike
 from jaxocba.surrogate.settings import Surrogate
 
@@ -30,16 +29,7 @@ def add_options(parser: argparse.ArgumentParser, default_policy: str) -> None:
     """Add the flags that choose the measure and the policy. `default_policy` is for the help."""
     add = parser.add_argument
     add("--confidence", type=float, default=0.95, help="of the interval (default 0.95)")
-    measure = parser.add_mutually_exclusive_group().add_argument
-    measure("--var", type=float, metavar="LEVEL", help="estimate the value at risk, as at 0.9")
-    measure("--cvar", type=float, metavar="LEVEL", help="estimate the mean beyond that")
-    measure("--mean", action="store_true", help="estimate the best decision's expected output")
-    measure(
-        "--information",
-        action="store_true",
-        help="estimate the value of knowing the scenario before deciding (EVPPI)",
-    )
-    measure("--best-decisions", action="store_true", help="find each scenario's best decision")
+    options.add_measure(parser)
     add("--label", metavar="WORDS", help="what to call the output (default: its name)")
     add("--unit", help="of the output, such as hours")
     add("--quiet", action="store_true", help="show no progress")
@@ -62,7 +52,7 @@ def settings(args: argparse.Namespace) -> dict[str, Any]:
     """Return the keyword arguments of a run that the flags above stand for."""
     if not args.json:  # The text of the answer already includes these warnings.
         warnings.simplefilter("ignore", OutputWarning)
-    if (asked := measure(args)) is not None and args.threshold is not None:
+    if (asked := options.measure(args)) is not None and args.threshold is not None:
         raise ValueError(f"the {asked.name} takes no --threshold")
     return {"policy": _policy(args), "confidence": args.confidence, "measure": asked}
 
@@ -72,23 +62,10 @@ def _policy(args: argparse.Namespace) -> PolicyLike | None:
         return args.policy
     if args.policy not in (None, SURROGATE):
         raise ValueError(f"--indifference is for --policy {SURROGATE}, not {args.policy}")
-    if measure(args) is not None:
+    if options.measure(args) is not None:
         raise ValueError("--indifference is for a probability: ties do not harm other measures")
     args.policy = SURROGATE
     return Surrogate(indifference=args.indifference)
-
-
-def measure(args: argparse.Namespace) -> Measure | None:
-    """Return the measure that is asked for, or None for the probability."""
-    if args.var is not None:
-        return VaR(args.var)
-    if args.cvar is not None:
-        return CVaR(args.cvar)
-    if args.mean:
-        return Mean()
-    if args.best_decisions:
-        return CorrectSelection()
-    return ValueOfInformation() if args.information else None
 
 
 def interval_and_pooled(result: Result, features: Callable[[], Any]) -> float | None:

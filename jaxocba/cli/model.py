@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
 from typing import Any
 
-from jaxocba.cli import answer, table_files
+from jaxocba.cli import options, table_files
 from jaxocba.cli.named import Named
 from jaxocba.core.cautions import caution
 from jaxocba.core.pairing import KINDS
@@ -118,7 +118,7 @@ def _check_required(args: argparse.Namespace) -> None:
         missing.append("--decisions")
     if args.budget is None and args.tolerance is None:
         missing.append("--budget or --tolerance")
-    if answer.measure(args) is None and args.threshold is None:
+    if options.measure(args) is None and args.threshold is None:
         missing.append("--threshold")
     if missing:
         raise ValueError(f"your own model needs {', '.join(missing)}")

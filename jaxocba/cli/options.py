@@ -18,6 +18,7 @@ from jaxocba.core.problem import Problem
 from jaxocba.core.statistics import VARIANCE_RULES
 from jaxocba.engines.planning import ENGINES
 from jaxocba.loop.preparing import initial_cost
+from jaxocba.measures import CorrectSelection, CVaR, Mean, Measure, ValueOfInformation, VaR
 
 
 class BuiltIn(NamedTuple):
@@ -55,6 +56,33 @@ def add_shared(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--coordinator", metavar="HOST:PORT", help="where process 0 listens")
     group.add_argument("--processes", type=int, help="how many there are")
     group.add_argument("--process-id", type=int, help="which one this is, from 0")
+
+
+def add_measure(parser: argparse.ArgumentParser) -> None:
+    """Add the flags that ask for another measure than the probability."""
+    add = parser.add_mutually_exclusive_group().add_argument
+    add("--var", type=float, metavar="LEVEL", help="estimate the value at risk, as at 0.9")
+    add("--cvar", type=float, metavar="LEVEL", help="estimate the mean beyond that")
+    add("--mean", action="store_true", help="estimate the best decision's expected output")
+    add(
+        "--information",
+        action="store_true",
+        help="estimate the value of knowing the scenario before deciding (EVPPI)",
+    )
+    add("--best-decisions", action="store_true", help="find each scenario's best decision")
+
+
+def measure(args: argparse.Namespace) -> Measure | None:
+    """Return the measure that is asked for, or None for the probability."""
+    if args.var is not None:
+        return VaR(args.var)
+    if args.cvar is not None:
+        return CVaR(args.cvar)
+    if args.mean:
+        return Mean()
+    if args.best_decisions:
+        return CorrectSelection()
+    return ValueOfInformation() if args.information else None
 
 
 def start_jax(args: argparse.Namespace) -> None:

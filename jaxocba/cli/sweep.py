@@ -17,6 +17,7 @@ from jaxocba.loop.preparing import initial_cost
 from jaxocba.studies.sweeps.grid import sweep
 
 _MAX_GRID_POINTS = 10**6
+_DEFAULT_POLICIES = ["ocba-2s"]
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -41,7 +42,14 @@ def configure(parser: argparse.ArgumentParser) -> None:
         default=[10],
         help="first samples for each cell (default 10)",
     )
-    add("--policies", nargs="+", default=["ocba-2s"], metavar="POLICY", help="(default ocba-2s)")
+    add(
+        "--policies",
+        nargs="+",
+        default=_DEFAULT_POLICIES,
+        metavar="POLICY",
+        help="(default ocba-2s, or the measure's own)",
+    )
+    options.add_measure(parser)
     add("--replications", type=int, default=100, help="(default 100)")
     add(
         "--out",
@@ -65,22 +73,27 @@ def run(args: argparse.Namespace) -> str:
     else:
         make, after_initial = options.BUILT_IN[one_of("problem", args.name, options.BUILT_IN)]
         budget = args.budget or initial_cost(make(), max(args.initial)) + after_initial
+    measure, policies = options.measure(args), args.policies
+    if measure is not None and policies is _DEFAULT_POLICIES:
+        policies = [measure.policy_name]
     show_bar = sys.stderr.isatty()
     with activity.shown("running the sweep", not show_bar):
         result = sweep(
             make,
             grid,
             budget=budget,
-            policies=args.policies,
+            policies=policies,
+            measure=measure,
             replications=args.replications,
             directory=args.out if jax.process_count() == 1 else None,
             progress=show_bar,
             **options.settings(args),
         )
-    rows = result.to_dataframe(result.probability.dims).reset_index().to_dict("records")
+    estimate = "probability" if measure is None else "value"
+    rows = result.to_dataframe(result[estimate].dims).reset_index().to_dict("records")
     if args.out is not None and jax.process_index() == 0:
         tables.save(rows, args.out / "sweep.csv")
-        _save_plot(result, args.out / "sweep.png")
+        _save_plot(result, estimate, args.out / "sweep.png")
     text = "\n".join([tables.text(rows, grid), *wording.cautions(args.cautions)])
     if args.cautions:
         rows = [row | {"cautions": args.cautions} for row in rows]
@@ -109,14 +122,15 @@ def _linspace(low: Decimal, high: Decimal, count: int) -> list[float]:
     return [float(low + (high - low) * i / max(count - 1, 1)) for i in range(count)]
 
 
-def _save_plot(result: Any, path: Path) -> None:
+def _save_plot(result: Any, estimate: str, path: Path) -> None:
     """Plot against the first one or two axes that vary, with any others at their last value."""
     from jaxocba import plots  # Matplotlib is slow to import.
 
-    names = [*result.probability.dims[2:], "initial"]
+    axes = [x for x in result[estimate].dims if x not in ("measure", "policy", "initial")]
+    names = [*axes, "initial"]
     varying = [name for name in names if result.sizes[name] > 1]
     result = result.isel(dict.fromkeys(varying[2:], -1))
-    measure = "misclassified" if "truth" in result else "probability"
+    shown = "misclassified" if "truth" in result and estimate == "probability" else estimate
     if varying:
         draw: Any = plots.lines if len(varying) == 1 else plots.heat_map
-        options.save_figure(draw(result, *varying[:2], measure=measure), path)
+        options.save_figure(draw(result, *varying[:2], measure=shown), path)

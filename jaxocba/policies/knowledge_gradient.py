@@ -34,6 +34,7 @@ class KnowledgeGradient(NamedTuple):
         variance = cells.variance / (cells.samples * (cells.samples + 1))
         change = jnp.sqrt(jnp.maximum(variance, jnp.finfo(variance.dtype).tiny))
         z = jnp.minimum(jnp.abs(cells.margin - rival), _LARGEST_Z * change) / change
+        z = jnp.where(cells.variance > 0, z, _LARGEST_Z)
         return jnp.log(context.weight * change) + log_normal_loss(z)
 
 

@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax._src import path as jax_path
 
 from jaxocba import cli
 from jaxocba._xla import cache, compiling, unstable
@@ -121,8 +122,9 @@ def test_a_full_or_read_only_disk(root, monkeypatch, code):
         raise OSError(code, os.strerror(code))
 
     as_command(jnp.square)
-    for name in ("write_bytes", "write_text", "unlink"):
-        monkeypatch.setattr(Path, name, refuse)
+    for kind in (Path, type(jax_path.Path(root))):  # JAX uses etils's paths if that is installed.
+        for name in ("write_bytes", "write_text", "unlink"):
+            monkeypatch.setattr(kind, name, refuse)
     assert as_command(jnp.square) == ([0, 1, 4], LOADED)
     assert as_command(jnp.negative) == ([0, -1, -2], COMPILED)
     assert len(entries(root)) == 1

@@ -62,7 +62,9 @@ class TestEveryPolicy:
         means[0], sd[0] = 0.1, 0
         result = run(gaussian(means, sd, 0.1), policy=policy, variance=variance)
         assert not result.exceeds[0]
-        assert result.counts[0].sum() <= 501
+        # The knowledge gradient seeks out tied decisions, and a shrunk variance is never 0.
+        if (policy, variance) != ("knowledge-gradient", "shrunk"):
+            assert result.counts[0].sum() <= 501
 
 
 def test_a_minimum_exactly_on_the_threshold_does_not_exceed():

@@ -26,7 +26,7 @@ pytestmark = pytest.mark.usefixtures("x64")
 MEANS = np.random.default_rng(0).normal(-0.2, 0.4, (6, 3))
 PROBLEM = gaussian(MEANS, truth=MEANS.max(axis=1))
 OPTIONS = {"key": KEY, "budget": 400, "initial": 3, "variance": "sample"}
-BUILT_IN = [x for x in policies.REGISTRY.values() if not isinstance(x, learning.Parametric)]
+BUILT_IN = [x for x in policies.REGISTRY.values() if isinstance(x, policies.BuiltinPolicy)]
 BUILT_IN.append(TailQuantile())
 
 

@@ -153,6 +153,18 @@ def test_the_command(tmp_path, capsys, monkeypatch):
 
 
 @pytest.mark.slow
+def test_the_command_with_a_measure(tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr("jaxocba.cli.options.use_all_cores", lambda: None)
+    command = "sweep put --grid volatility=0.1,0.2 --var 0.9 --budget 40000 --replications 2 --json"
+    assert cli.main([*command.split(), "--out", str(tmp_path)]) == 0
+    row = json.loads(capsys.readouterr().out)[1]
+    assert (row["measure"], row["policy"]) == ("VaR 0.9", "tail-quantile")
+    assert row["truth"] == pytest.approx(2.577, abs=0.02)
+    assert row["value"] == pytest.approx(row["truth"], abs=1)
+    assert (tmp_path / "sweep.png").exists()
+
+
+@pytest.mark.slow
 def test_vmap_over_a_value_that_the_simulator_closes_over():
     def run(noise):
         return jo.estimate(make(noise), key=KEY, budget=500)

@@ -74,6 +74,16 @@ def sweep(directory):
     return jo.sweep(problem, grid, replications=2, directory=directory, **options)
 
 
+def sweep_of_measures(directory):
+    def simulate(key, scenario, decision):
+        return scenario - decision + jax.random.normal(key)
+
+    problem = jo.Problem(simulate, _LEVELS, [0, 0.1], 1.5, truth=_LEVELS[:, None] - [0, 0.1])
+    options = {"key": jax.random.key(0), "budget": 400, "devices": jax.devices()[:1]}
+    options |= {"measure": [None, jo.VaR(0.5)], "policies": ["top-two"]}
+    return jo.sweep(problem, replications=2, directory=directory, **options)
+
+
 def every_decision(rng, scenario, decisions):
     return scenario - np.array(decisions) + rng.normal() + 0.1 * rng.normal(size=len(decisions))
 

@@ -32,7 +32,7 @@ def parameters(function):
 
 def members(kind):
     fields = [f.name for f in dataclasses.fields(kind)] if dataclasses.is_dataclass(kind) else []
-    names = [name for name in (*fields, *vars(kind), *getattr(kind, "__members__", ()))]
+    names = [*fields, *getattr(kind, "_fields", ()), *vars(kind), *getattr(kind, "__members__", ())]
     methods = {k: v for k, v in vars(kind).items() if inspect.isfunction(v)}
     return {
         name: parameters(methods[name]) if name in methods else {}

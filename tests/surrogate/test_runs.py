@@ -149,7 +149,7 @@ def test_an_output_that_is_not_finite_is_named():
         (lambda: jo.estimate(PLAIN, key=KEY, budget=601), "policy 'surrogate' needs no initial"),
         (lambda: jo.estimate(PLAIN, budget=15, **ASK), "the surrogate needs 16"),
         (lambda: jo.estimate(PLAIN, budget=99, devices=jax.devices(), **ASK), "cannot share"),
-        (lambda: jo.estimate(PLAIN, key=KEY, budget=10**4, policy="gp"), "learned, surrogate"),
+        (lambda: jo.estimate(PLAIN, key=KEY, budget=10**4, policy="gp"), "top-two, surrogate"),
         (lambda: jo.policies.resolve("surrogate"), "plans all scenarios at once"),
     ],
 )
