@@ -9,8 +9,9 @@ import jaxocba as jo
 from experiments.common import SEED, Arrays, in_parts, report, run_sections
 from jaxocba.tables import Row
 
-REPLICATIONS, BUDGETS = 400, (450, 2200)
-POLICIES = "surrogate", "knowledge-gradient", "top-two", "cocba", "ea"
+REPLICATIONS, BUDGETS = 1000, (450, 2200)
+SURROGATES = {"surrogate": "surrogate", "short stages": jo.Surrogate(stage_ratio=1.15)}
+POLICIES = SURROGATES | {name: name for name in ("knowledge-gradient", "top-two", "cocba", "ea")}
 
 
 def branin() -> Iterator[Row]:
@@ -25,9 +26,9 @@ def branin() -> Iterator[Row]:
                     key=jax.random.key(SEED),
                     budget=budget,
                     replications=numbers,
-                    policy=policy,
+                    policy=POLICIES[policy],
                     initial=2,
-                    measure=jo.CorrectSelection() if policy == "surrogate" else None,
+                    measure=jo.CorrectSelection() if policy in SURROGATES else None,
                 )
                 columns = study.correct_share, study.opportunity_cost, study.path
                 return {"found": np.column_stack([np.asarray(x)[:, -1] for x in columns])}
@@ -38,7 +39,7 @@ def branin() -> Iterator[Row]:
                 ("pcs", "opportunity_cost"), found.T.astype(float), strict=False
             ):
                 row |= {name: values.mean(), f"{name}_se": values.std(ddof=1) / len(values) ** 0.5}
-            row["claimed_pcs"] = float(found[:, 2].mean()) if policy == "surrogate" else np.nan
+            row["claimed_pcs"] = float(found[:, 2].mean()) if policy in SURROGATES else np.nan
             print(row, flush=True)
             yield row
 

@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import ndtr
+from jax.scipy.stats import norm
 
 from jaxocba.core.arrays import ratio, real
 from jaxocba.interfaces.question import Question
@@ -32,7 +33,7 @@ def shares(
     useful = jnp.where(useful.any(), useful, data.feasible)
     weights = useful * population.probabilities(question)[:, None]
     if is_selection(question.measure):
-        wanted = _for_selection(posterior, weights)
+        wanted = _for_selection(posterior, question, weights, samples)
     elif question.measure.is_average:
         wanted = _for_average(posterior, question, weights, samples)
     else:
@@ -75,21 +76,25 @@ def _for_threshold(
     return (1 - _TAIL_SHARE) * wanted + _TAIL_SHARE * neyman
 
 
-def _for_selection(posterior: Posterior, weights: Array) -> Array:
-    """[n, k] p_i sqrt(π_ij (1 - π_ij)) for each rival j, split between it and the leader.
+def _for_selection(
+    posterior: Posterior, question: Question, weights: Array, samples: Array
+) -> Array:
+    """[n, k] what the cells lack of the allocation that minimises the wrong selections.
 
-    π_ij is the probability that the rival's mean is above the leader's, if the two are normal and
-    independent. They share the samples in proportion to their posterior variances.
+    Let f_ij be the posterior density at 0 of the gap between rival j and the leader, taken as
+    independent and normal. An error e in that gap misorders them with a probability of about
+    f_ij E|e|. So a cell with m samples costs about p_i f_ij σ_ij / sqrt(m), where the leader's f is
+    the sum of its rivals'. The total is least if m is in proportion to (p_i f_ij σ_ij)^(2/3).
     """
     cells, leader = posterior.cells, posterior.leader()[:, None]
     is_leader = jnp.arange(weights.shape[1]) == leader
-    variance = cells.variance + jnp.take_along_axis(cells.variance, leader, axis=1)
     gap = cells.mean - jnp.take_along_axis(cells.mean, leader, axis=1)
-    beats = ndtr(gap / (jnp.sqrt(variance) + 1e-20))
+    error = jnp.sqrt(cells.variance + jnp.take_along_axis(cells.variance, leader, axis=1))
     is_rival = posterior.data.feasible & ~is_leader
-    doubt = jnp.where(is_rival, jnp.sqrt(beats * (1 - beats)) + _LEAST_DOUBT, 0)
-    own = doubt * ratio(cells.variance, variance)
-    return _normalised(weights * jnp.where(is_leader, (doubt - own).sum(axis=1)[:, None], own))
+    density = jnp.where(is_rival, ratio(norm.pdf(ratio(gap, error)), error), 0)
+    density = jnp.where(is_leader, density.sum(axis=1, keepdims=True), density)
+    optimal = (weights * density * jnp.sqrt(posterior.noise + cells.variance)) ** (2 / 3)
+    return _lacking(optimal, posterior, question, samples)
 
 
 def _for_average(posterior: Posterior, question: Question, weights: Array, samples: Array) -> Array:
@@ -99,15 +104,21 @@ def _for_average(posterior: Posterior, question: Question, weights: Array, sampl
     the cell's mean. For the mean, g is 1 in the best decision. For the value of information it is
     also -1 in the best fixed decision, so it is 0 throughout a scenario in which the two agree.
     """
-    influence, size = posterior.cells.leads, posterior.data.size
+    influence = posterior.cells.leads
     if question.measure.is_regret:
-        is_fixed = jnp.arange(size.shape[1]) == averages.best_fixed_decision(posterior)
+        is_fixed = jnp.arange(weights.shape[1]) == averages.best_fixed_decision(posterior)
         influence = jnp.where(is_fixed, 1 - influence, influence)
     variance = posterior.noise + posterior.cells.variance
     neyman = weights * jnp.sqrt((influence + _LEAST_INFLUENCE) * variance)
+    return _lacking(neyman, posterior, question, samples)
+
+
+def _lacking(optimal: Array, posterior: Posterior, question: Question, samples: Array) -> Array:
+    """Shares of what the cells lack, if after `samples` more they should be like `optimal`."""
+    size = posterior.data.size
     if question.pairing.kind:
-        neyman, size = jnp.linalg.norm(neyman, axis=1, keepdims=True), size[:, :1]
-    return _normalised(jnp.maximum((size.sum() + samples) * _normalised(neyman) - size, 0))
+        optimal, size = jnp.linalg.norm(optimal, axis=1, keepdims=True), size[:, :1]
+    return _normalised(jnp.maximum((size.sum() + samples) * _normalised(optimal) - size, 0))
 
 
 def _normalised(x: Array) -> Array:

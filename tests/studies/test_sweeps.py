@@ -159,7 +159,8 @@ def test_the_command_with_a_measure(tmp_path, capsys, monkeypatch):
     assert cli.main([*command.split(), "--out", str(tmp_path)]) == 0
     row = json.loads(capsys.readouterr().out)[1]
     assert (row["measure"], row["policy"]) == ("VaR 0.9", "tail-quantile")
-    assert row["truth"] == pytest.approx(2.577, abs=0.02)
+    best = np.sort(jo.problems.put().truth)
+    assert row["truth"] == pytest.approx(best[len(best) * 9 // 10 - 1])
     assert row["value"] == pytest.approx(row["truth"], abs=1)
     assert (tmp_path / "sweep.png").exists()
 
