@@ -1,4 +1,4 @@
-"""A small network that sees all the scenarios and their features, against per-scenario rules."""
+"""A small network that sees all the scenarios and their features, against per-scenario policies."""
 
 import time
 from collections.abc import Iterator

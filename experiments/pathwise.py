@@ -1,4 +1,4 @@
-"""What training gains on OCBA-2S by each gradient, and why that of a rollout explodes."""
+"""What training gains on OCBA-2S by each gradient."""
 
 import time
 from collections.abc import Iterator

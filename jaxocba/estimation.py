@@ -142,18 +142,18 @@ def estimate(
         number = np.uint32(checks.whole_number("replication", replication, 0))
     with collecting() as cautions:
         model = capturing.model(problem, run)
-    rule = captured_policies.for_model(policy, run, model)
-    warn_if_differentiated((run.question.measure, model, rule), "estimate")
-    traced = is_traced((run, model, rule, number))
+    captured = captured_policies.for_model(policy, run, model)
+    warn_if_differentiated((run.question.measure, model, captured), "estimate")
+    traced = is_traced((run, model, captured, number))
     picked, team = _engine(engine, devices, run, model, traced)
     if team and not traced:
-        run, model, rule = fetch((run, model, rule))
+        run, model, captured = fetch((run, model, captured))
 
     def notes() -> Notes:
         return Notes(settings=repeating(run, asked, replication), cautions=tuple(cautions))
 
     with activity.shown("running the simulator", progress):
-        state, invalid, drawn = _whole_run(picked, team, run, model, rule, number)
+        state, invalid, drawn = _whole_run(picked, team, run, model, captured, number)
         return jax_loop.result(run, state, invalid, drawn, notes)
 
 

@@ -93,20 +93,20 @@ def algorithm(
     run = whole._replace(schedule=whole.schedule.stepwise())
     with collecting() as cautions:
         model = capturing.model(problem, run)
-    rule = captured_policies.for_model(policy, run, model)
-    warn_if_differentiated((run.question.measure, model, rule), "algorithm")
+    captured = captured_policies.for_model(policy, run, model)
+    warn_if_differentiated((run.question.measure, model, captured), "algorithm")
     device = jax.local_devices()[0]
     require_memory(2 * run.question.scenarios.size * len(run.checkpoints), device)
     chosen = run.allocator.plan(engine, whole.work(1), device, capturing.calls_out(model)).engine
 
     def step(state: RunState) -> RunState:
-        return _to_next_checkpoint(chosen, run, model, rule, state)
+        return _to_next_checkpoint(chosen, run, model, captured, state)
 
     def init(key: Array) -> RunState:
-        return step(_initial_stage(chosen, run._replace(root=root_key_data(key)), model, rule))
+        return step(_initial_stage(chosen, run._replace(root=root_key_data(key)), model, captured))
 
     def result(state: RunState) -> Result:
-        invalid, notes = _invalid(run, model, rule, state), Notes(cautions=tuple(cautions))
+        invalid, notes = _invalid(run, model, captured, state), Notes(cautions=tuple(cautions))
         drawn = run.question.scenarios.drawn(state.values)
         return jax_loop.result(run, state.state, invalid, drawn, lambda: notes)
 

@@ -5,6 +5,7 @@ By Equinox's convention (`equinox.filter_jit`) a module's Python numbers are sta
 they can set a shape or a branch.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -41,13 +42,14 @@ def dynamic_part(tree: Any) -> tuple[list[Any], Callable[[Sequence[Any]], Any]]:
     structure: Any = jax.tree.structure(tree)
     leaves = leaves_of(tree)
     static = {i: leaf.value for i, leaf in enumerate(leaves) if not leaf.is_dynamic}
+    dynamic = [leaf.value for leaf in leaves if leaf.is_dynamic]
+    return dynamic, functools.partial(merged, structure, static)
 
-    def rebuild(values: Sequence[Any]) -> Any:
-        given = iter(values)
-        places = range(structure.num_leaves)
-        return structure.unflatten([static[i] if i in static else next(given) for i in places])
 
-    return [leaf.value for leaf in leaves if leaf.is_dynamic], rebuild
+def merged(structure: Any, fixed: dict[int, Any], others: Sequence[Any]) -> Any:
+    """The tree that has the leaves `fixed` at their positions, and the `others` in the rest."""
+    given, places = iter(others), range(structure.num_leaves)
+    return structure.unflatten([fixed[i] if i in fixed else next(given) for i in places])
 
 
 def _is_equinox_module(node: Any) -> bool:

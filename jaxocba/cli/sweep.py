@@ -17,7 +17,6 @@ from jaxocba.loop.preparing import initial_cost
 from jaxocba.studies.sweeps.grid import sweep
 
 _MAX_GRID_POINTS = 10**6
-_DEFAULT_POLICIES = ["ocba-2s"]
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -42,13 +41,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         default=[10],
         help="first samples for each cell (default 10)",
     )
-    add(
-        "--policies",
-        nargs="+",
-        default=_DEFAULT_POLICIES,
-        metavar="POLICY",
-        help="(default ocba-2s, or the measure's own)",
-    )
+    add("--policies", nargs="+", metavar="POLICY", help="(default ocba-2s, or the measure's own)")
     options.add_measure(parser)
     add("--replications", type=int, default=100, help="(default 100)")
     add(
@@ -73,16 +66,14 @@ def run(args: argparse.Namespace) -> str:
     else:
         make, after_initial = options.BUILT_IN[one_of("problem", args.name, options.BUILT_IN)]
         budget = args.budget or initial_cost(make(), max(args.initial)) + after_initial
-    measure, policies = options.measure(args), args.policies
-    if measure is not None and policies is _DEFAULT_POLICIES:
-        policies = [measure.policy_name]
+    measure = options.measure(args)
     show_bar = sys.stderr.isatty()
     with activity.shown("running the sweep", not show_bar):
         result = sweep(
             make,
             grid,
             budget=budget,
-            policies=policies,
+            policies=args.policies,
             measure=measure,
             replications=args.replications,
             directory=args.out if jax.process_count() == 1 else None,

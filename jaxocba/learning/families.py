@@ -30,7 +30,7 @@ def random_problem(key: Array, scenarios: int = 64, decisions: int = 4) -> Probl
     to 90% of them exceed. Successive decisions fall behind by 0.03 to 3 on average, in a random
     order that all scenarios share. The cells' standard deviations are lognormal, with a sigma of
     0.01 to 0.4. In three problems of ten the noise is a standardised max(Z - 1/2, 0) or its
-    negative: mostly one value, with a one-sided tail.
+    negative: mostly one value, with a one-sided tail. It has no features.
 
     Args:
         key: a JAX key, which may be traced.
@@ -50,4 +50,4 @@ def random_problem(key: Array, scenarios: int = 64, decisions: int = 4) -> Probl
     sd = jnp.exp(log_uniform(0.01, 0.4) * jax.random.normal(next(keys), shape))
     skew = jax.random.choice(next(keys), jnp.array([-1.0, 0, 1]), p=jnp.array([0.15, 0.7, 0.15]))
     rows = {"mean": means, "sd": sd, "skew": jnp.full(scenarios, skew)}
-    return Problem(_simulate, rows, range(decisions), 0.0, truth=best)
+    return Problem(_simulate, rows, range(decisions), 0.0, truth=best, features=())

@@ -19,7 +19,7 @@ from jaxocba.core.shards import AXIS
 from jaxocba.derivatives import continuity
 from jaxocba.derivatives.hooks import warn_unless_finite
 from jaxocba.engines.planning import ceil_div
-from jaxocba.learning.parameters import Frozen, of_policy
+from jaxocba.learning.parameters import Frozen, jit_over_parameters
 from jaxocba.learning.relaxed import check_temperature, smooth_form
 from jaxocba.learning.stopping import expected_verdicts
 from jaxocba.loop import captured_policies, capturing, jax_loop, steps
@@ -27,8 +27,8 @@ from jaxocba.loop.preparing import initial_cost, prepare
 from jaxocba.loop.truth import best_means, true_verdicts
 from jaxocba.scenarios import unpaired
 
-_DEPTH_IN_SHARES = 10
-_BYTES_PER_CELL = 128
+_DEPTH_IN_SHARES = 10  # the default `depth`, in a cell's even share of the samples
+_BYTES_PER_CELL = 128  # at each step of `pathwise`
 
 Loss = Callable[[Problem, Array], Array]  # from the problem and the verdicts [n], between 0 and 1
 Gradient = Callable[[Any, Array], tuple[Array, Any]]  # (policy, key) -> (loss, gradient)
@@ -65,7 +65,7 @@ def pathwise(
     """The pathwise gradient of a policy's loss, through the time at which each scenario is stopped.
 
     Algorithm 1 draws the samples whose *level*, the running minimum of their scenario's scores, is
-    above some cut λ. Here a sample counts with the probability sigmoid((level - λ) / T), and λ
+    above some cut c. Here a sample counts with the probability sigmoid((level - c) / η), and c
     spends the budget on average. The loss is that of the expected verdicts, and its derivative
     is exact wherever no pick changes. It has no recurrence, so unlike `jax.grad` of a `rollout` it
     cannot explode. It does not see what a change of the picks within a scenario would gain.
@@ -75,7 +75,7 @@ def pathwise(
         problems: how many problems one evaluation averages over.
         loss: a function of the problem and its expected verdicts [n].
         steps, batch: a run has `steps * batch` samples after the initial stage.
-        temperature: T above, on the scale of the policy's `priorities`.
+        temperature: η above, on the scale of the policy's `priorities`.
         initial: as in `estimate`.
         depth: the most samples that a scenario can get after the initial stage, for each of its
             decisions. The time is proportional to it. The default is 10 times a cell's even share.
@@ -115,7 +115,7 @@ def pathwise(
         policy = frozen.policy(warn_unless_finite(parameters))
         return jax.vmap(lambda key: one(policy, key))(jax.random.split(key, problems)).mean()
 
-    return of_policy(jax.value_and_grad(mean))
+    return jit_over_parameters(jax.value_and_grad(mean))
 
 
 def evolution(
@@ -159,11 +159,11 @@ def evolution(
             problem, key=run_key, budget=budget, initial=initial, policy=policy, records=1
         )
         model = capturing.model(problem, run)
-        rule = captured_policies.for_model(policy, run, model)
+        captured = captured_policies.for_model(policy, run, model)
         work = run.work(problems)._replace(uneven=True)
         engine, _ = run.allocator.plan("auto", work, devices[0], capturing.calls_out(model))
         begun = jax_loop.init(engine, run, model, jnp.uint32(0))
-        result = steps.conclude(run, *jax_loop.finish(engine, run, model, rule, begun))
+        result = steps.conclude(run, *jax_loop.finish(engine, run, model, captured, begun))
         return jnp.where(
             jnp.isnan(result.probability), jnp.nan, loss(problem, result.exceeds.astype(real()))
         )
@@ -191,4 +191,4 @@ def evolution(
         _, rebuild = ravel_pytree(parameters)
         return losses[:directions].mean(), rebuild(slopes[:directions].mean(axis=0))
 
-    return of_policy(gradient)
+    return jit_over_parameters(gradient)

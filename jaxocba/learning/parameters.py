@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxocba._xla.leaves import Leaf, leaves_of
+from jaxocba._xla.leaves import Leaf, leaves_of, merged
 
 
 @jax.tree_util.register_dataclass
@@ -28,9 +28,7 @@ class Frozen:
 
     def policy(self, parameters: Any) -> Any:
         """The policy with these `parameters`, which are as `split` gives them."""
-        others, given = self.arrays | dict(self.static), iter(jax.tree.leaves(parameters))
-        places = range(self.structure.num_leaves)
-        return self.structure.unflatten([others[i] if i in others else next(given) for i in places])
+        return merged(self.structure, self.arrays | dict(self.static), jax.tree.leaves(parameters))
 
 
 def split(policy: Any) -> tuple[Any, Frozen]:
@@ -47,18 +45,20 @@ def split(policy: Any) -> tuple[Any, Frozen]:
     return structure.unflatten(parameters), frozen
 
 
-def of_policy(function: Callable[[Any, Frozen, Array], Any]) -> Callable[[Any, Array], Any]:
+def jit_over_parameters(
+    function: Callable[[Any, Frozen, Array], Any],
+) -> Callable[[Any, Array], Any]:
     """Jit `function(parameters, frozen, key)`, and make it a function of a policy and a key."""
     jitted = jax.jit(function)
     return lambda policy, key: jitted(*split(policy), key)
 
 
 def _is_parameter(leaf: Leaf) -> bool:
-    """Floats are. So are whole numbers, as in `Mine(doubt=0)`, unless they are a module's settings.
+    """Every traced float is. So is a whole number, as in `Mine(doubt=0)`, unless it is Equinox's.
 
     Keys are not, and nor are unsigned integers, in which Flax counts the keys that it has made.
     """
-    if not (leaf.is_array or isinstance(leaf.value, int | float)):
+    if not leaf.is_dynamic:
         return False
     dtype = jax.typeof(leaf.value).dtype
     if jnp.issubdtype(dtype, jnp.floating):

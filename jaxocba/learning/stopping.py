@@ -2,11 +2,11 @@
 
 Under a per-scenario policy, each scenario has a fixed sequence of scores whatever the others do,
 and a run draws exactly the samples whose *level*, the running minimum of those scores, is above
-some cut λ (see `jaxocba.engines`). Here sample t of scenario i is drawn with the probability
+some cut c (see `jaxocba.engines`). Here sample t of scenario i is drawn with the probability
 
-    q(i, t) = sigmoid((level(i, t) - λ) / T),    with λ such that the sum of all q is the budget.
+    q(i, t) = sigmoid((level(i, t) - c) / η),    with c such that the sum of all q is the budget.
 
-That is the mean outcome if each scenario's scores are shifted by logistic noise of scale T. The
+That is the mean outcome if each scenario's scores are shifted by logistic noise of scale η. The
 verdict after each sample is known, so a scenario's expected verdict is its first one plus the sum
 of q times each change. No score feeds back into the samples, so the derivative cannot explode.
 """
@@ -29,7 +29,8 @@ from jaxocba.loop.state import Run
 from jaxocba.policies.context import Context
 from jaxocba.policies.smooth import LOG_ZERO
 
-_BISECTIONS = 32  # They search the range of asinh(λ / T), which is under 200 in float32.
+# Levels may be as far out as `LOG_ZERO`, so the search is in asinh(c / η), whose range is small.
+_BISECTIONS = 32
 _SATURATED = 20  # Beyond this the sigmoid is 0 or 1, to the precision of float32.
 
 
@@ -99,7 +100,7 @@ def _running_minimum(scores: Array) -> Array:
 
 
 def _chances(levels: Array, total: int) -> Array:
-    """sigmoid(levels - λ), for the λ that makes them sum to `total`."""
+    """sigmoid(levels - c), for the c that makes them sum to `total`."""
     values = lax.stop_gradient(levels)
 
     def bisect(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -110,7 +111,8 @@ def _chances(levels: Array, total: int) -> Array:
 
     bracket = jnp.arcsinh(values.min() - _SATURATED), jnp.arcsinh(values.max() + _SATURATED)
     cut = jnp.sinh(lax.fori_loop(0, _BISECTIONS, bisect, bracket)[0])
-    # By the implicit function theorem, λ moves by the levels' mean move, weighted by q (1 - q).
+    # By the implicit function theorem, c moves by the levels' mean move, weighted by q (1 - q).
+    # The term that is added is 0, and gives the cut that derivative.
     weights = jax.nn.sigmoid(values - cut) * jax.nn.sigmoid(cut - values)
     cut += (weights * (levels - values)).sum() / jnp.maximum(weights.sum(), jnp.finfo(real()).eps)
     return jax.nn.sigmoid(levels - cut)

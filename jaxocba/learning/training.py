@@ -35,8 +35,9 @@ def train(
     given if its mean loss is higher.
 
     Args:
-        policy: a pytree, such as `Parametric()` or a module of Equinox or Flax. Its floats are
-            trained, and its functions, keys and other settings are left as they are.
+        policy: a pytree, such as `Parametric()` or a module of Equinox or Flax. All its numbers are
+            trained, as floats, but in an Equinox module only the arrays of floats are. Its
+            functions and keys are left as they are.
         gradient: from `pathwise` or `evolution`. Several, for different families, are averaged.
         optimizer: any Optax optimiser.
         steps: how many updates to make.

@@ -12,7 +12,7 @@ from matplotlib.ticker import EngFormatter
 
 from jaxocba.plots.looks import COLOURS, logarithmic, new_figure, single, style
 from jaxocba.policies import REGISTRY
-from jaxocba.studies.study import Study, average, terms
+from jaxocba.studies.study import Study, average, pseudo_values
 
 _DASHES = (":", "--", "-.", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 2)), "-", (0, (2, 1)), "-")
 _MAX_TICKS = 6  # An axis of a heat map has at most this many. A map no larger shows its numbers.
@@ -138,7 +138,7 @@ def _curves(axes: Axes, studies: Mapping[str, Study], measure: str) -> None:
     for i, (name, study) in zip(_styles(studies), studies.items(), strict=True):
         if len(study.budgets) < 2:
             raise ValueError("a curve needs several budgets: run the study with record=20, say")
-        value, error = average(terms(study, measure))
+        value, error = average(pseudo_values(study, measure))
         band(axes, np.asarray(study.budgets), value, error, name, i)
         finals.append(value[-1])
         starts.append(value[0])

@@ -44,6 +44,7 @@ from typing import Any
 
 import jax
 
+from jaxocba._xla.leaves import leaves_of
 from jaxocba.core.arrays import T
 from jaxocba.policies.adapters import Called, Greedy, HardOnly, Static
 from jaxocba.policies.base import BuiltinPolicy, Choose, JointPolicy, Policy, SmoothPolicy
@@ -124,7 +125,7 @@ def resolve(policy: PolicyLike) -> Policy:
     if isinstance(policy, JointPolicy):
         return _named(SURROGATE)
     if rule_of(policy) is not None:
-        raise ValueError(f"{policy!r:.80} sees all scenarios at once, and a rule for one is needed")
+        raise ValueError(f"{policy!r:.80} sees all scenarios at once: give a per-scenario policy")
     if isinstance(policy, str):
         return _named(policy)
     has_choose = callable(getattr(policy, "choose", None))
@@ -137,13 +138,16 @@ def resolve(policy: PolicyLike) -> Policy:
         )
     is_pytree = not jax.tree_util.all_leaves([policy])
     if is_function and not only_smooth:
-        return Called(policy) if is_pytree else Static(policy)
+        # A callable with Python numbers is static as a whole, since it may branch on them.
+        traced = [leaf for leaf in leaves_of(policy) if leaf.is_dynamic]
+        only_arrays = traced and all(leaf.is_array for leaf in traced)
+        return Called(policy) if only_arrays else Static(policy)
 
     pytree: Any = policy if is_pytree else Static(policy)
     if only_smooth:
         return Greedy(pytree)
     if isinstance(policy, BuiltinPolicy | Parametric) and hasattr(type(policy), "priorities"):
-        # A subclass that overrides only one form of a rule must not run the other, inherited form.
+        # A subclass that overrides only one form of a policy must not run the other, inherited one.
         hard = min(_inheritance_depth(policy, "describe"), _inheritance_depth(policy, "choose"))
         smooth = _inheritance_depth(policy, "priorities")
         if smooth < hard:
@@ -166,7 +170,7 @@ def labelled(policies: Sequence[str] | Mapping[str, T]) -> Mapping[str, T | str]
 
 def _named(name: str) -> Policy:
     if name == SURROGATE:
-        raise ValueError(f"{name!r} plans all scenarios at once, and a rule for one is needed")
+        raise ValueError(f"{name!r} plans all scenarios at once: give a per-scenario policy")
     if name not in REGISTRY:
         raise ValueError(f"unknown policy {name!r}; the known ones are {', '.join(NAMES)}")
     return REGISTRY[name]

@@ -20,18 +20,18 @@ from jaxocba.policies.context import Context
 class Static:
     """A function, or a policy object that is no pytree, as a pytree without leaves."""
 
-    rule: Any
+    policy: Any
 
     def describe(self, cell: Cells) -> PyTree:
-        return describe(self.rule, cell)
+        return describe(self.policy, cell)
 
     def choose(self, terms: PyTree, context: Context) -> tuple[Array, Array]:
-        return getattr(self.rule, "choose", self.rule)(terms, context)
+        return getattr(self.policy, "choose", self.policy)(terms, context)
 
     @property
     def priorities(self) -> Callable[[Cells, Context], Array]:
-        """The rule's own method. As a property, it exists only if the rule has one."""
-        return self.rule.priorities
+        """The policy's own method. As a property, it exists only if the policy has one."""
+        return self.policy.priorities
 
 
 class Called(NamedTuple):

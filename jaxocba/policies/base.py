@@ -17,10 +17,10 @@ C = TypeVar("C", bound=type)
 
 
 class Policy(Protocol):
-    """A rule that looks at one scenario and gives a score and a pick.
+    """A policy that looks at one scenario and gives a score and a pick.
 
     The next sample goes to the pick of the scenario with the highest score. Ties go to the lowest
-    scenario. JAX must be able to trace the rule. A plain function `choose(cells, context)` is a
+    scenario. JAX must be able to trace it. A plain function `choose(cells, context)` is a
     policy too. If the object is a pytree, such as a `NamedTuple`, its leaves are traced, so new
     parameter values compile nothing again.
 
@@ -71,7 +71,7 @@ def describe(policy: Policy, cell: Cells) -> PyTree:
 def uses_key(policy: Policy) -> bool:
     """Whether it reads `Context.key`, which the engines derive only then.
 
-    No built-in policy does. `loop.capturing` finds out for a user's, and wrappers pass it on.
+    No built-in policy does. `captured_policies` finds out for a user's, and wrappers pass it on.
     """
     return getattr(policy, "uses_key", False)
 

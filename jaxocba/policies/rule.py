@@ -1,5 +1,6 @@
 """The interface of a policy that sees all the scenarios at once, and keeps a state."""
 
+import inspect
 from typing import Any, NamedTuple, Protocol
 
 from jax import Array
@@ -15,8 +16,8 @@ class Table(NamedTuple):
         counts: [n, k] each cell's samples, with those that a Python simulator has under way.
         means: [n, k] the sample means.
         variances: [n, k] of one output, under the run's variance rule.
-        feasible: [n, k] the cells that may be sampled. With sampled scenarios, a row is false until
-            its scenario has been drawn and has had its initial samples.
+        feasible: [n, k] the cells that may be sampled. A row is false if its weight is 0, or if it
+            is a sampled scenario that has yet to be drawn or to have two samples in each cell.
         weights: [n] the scenarios' probabilities, which sum to 1.
         features: [n, d] the problem's `features` as they were given, with an indicator for each
             category of text. The default is all the numbers and text in the scenarios, or None if
@@ -82,5 +83,8 @@ class Rule(Protocol):
 
 
 def is_rule(policy: Any) -> bool:
-    """Whether an object is meant as a `Rule`. One with a method `choose` is a `Policy`."""
-    return hasattr(policy, "allocate") and not hasattr(policy, "choose")
+    """Whether an object is meant as a `Rule`, and not as a `Policy` with a helper `allocate`."""
+    if not hasattr(policy, "allocate") or hasattr(policy, "choose"):
+        return False
+    is_per_scenario = hasattr(policy, "priorities") or inspect.isfunction(type(policy).__call__)
+    return hasattr(policy, "init") or not is_per_scenario

@@ -16,9 +16,10 @@ class TopTwo(NamedTuple):
     """The policy "top-two": top-two Thompson sampling (Russo, 2020), across scenarios.
 
     It aims at each scenario's best decision, and ignores the threshold. A cell's mean has the
-    posterior N(Ȳ, s² / m). One draw from it gives each scenario a *leader*. The *challenger* is one
-    other cell (i, j) of the table, drawn in proportion to w_i P(μ_ij > μ_i,leader). The sample goes
-    to that scenario's leader with the probability `beta`, and otherwise to the challenger.
+    posterior N(Ȳ, s² / m), and here a scenario's *leader* is its best in one draw from that. The
+    *challenger* is one other cell (i, j) of the table, drawn in proportion to
+    w_i P(μ_ij > μ_i,leader). The sample goes to that scenario's leader with the probability `beta`,
+    and otherwise to the challenger.
 
     Russo finds the challenger by drawing again until another decision wins, which takes
     exponentially long as the posterior narrows. The pairwise probabilities need no loop. The two

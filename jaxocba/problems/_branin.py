@@ -32,7 +32,8 @@ def branin(threshold: float | None = None) -> Problem:
     (2023), whose runs begin with two samples a cell. Its `truth` has the mean of every cell.
 
     Args:
-        threshold: it has none of its own, and `CorrectSelection` needs none.
+        threshold: it has none of its own, and `CorrectSelection` needs none. Policies such as
+            "top-two" need one, but any will do.
     """
     decisions = np.linspace(0, 1, 10)
     truth = _mean(np, CONTEXTS[:, None], decisions)

@@ -31,13 +31,14 @@ from jaxocba.loop.state import Run
 from jaxocba.measures.base import Measure
 from jaxocba.scenarios import kind_of
 from jaxocba.sensitivity import sampling, smoothed
-from jaxocba.sensitivity.outputs import Family, Setting
+from jaxocba.sensitivity.outputs import Perturbed, Setting
 
 _STAGE_RATIO = 1.5
 _MOST_PARAMETERS = 100  # Each takes a pass of its own through the simulator.
 _BYTES_PER_CELL = 256  # for each parameter
-# By default the initial stage of sampled scenarios has the budget over this, and so many cells.
-_PILOT_DIVISOR, _MOST_SAMPLED_CELLS = 4, 2**16
+# Unless a sampler has `first`, these set how many scenarios are drawn.
+_PILOT_SHARE = 0.25  # of the budget, for their initial stage
+_MOST_SAMPLED_CELLS = 2**16
 
 
 class Gradient(NamedTuple):
@@ -70,10 +71,10 @@ def gradient(
     """The gradient of the probability, VaR, CVaR or mean, by the parameters of a problem.
 
     The parameters may set the threshold, the simulator, the scenarios, the decisions or the
-    weights. With B_i for a scenario's best mean, τ for the threshold and h for the bandwidth, the
-    probability is smoothed to the sum of w_i Φ((B_i - τ) / h), and its derivative is
+    weights. With θ_i for a scenario's best mean, τ for the threshold and h for the bandwidth, the
+    probability is smoothed to the sum of p_i Φ((θ_i - τ) / h), and its derivative is
 
-        sum of w_i φ((B_i - τ) / h) (B_i' - τ') / h        (Hong and Liu, 2010).
+        sum of p_i φ((θ_i - τ) / h) (θ_i' - τ') / h        (Hong and Liu, 2010).
 
     VaR and CVaR are smoothed by the same kernel. Samples go, in stages, to the cells that add most
     to the gradient's variance: for the probability, the leaders of scenarios near the threshold.
@@ -86,8 +87,9 @@ def gradient(
         key: a JAX key.
         budget: how many calls of the simulator to use.
         measure: `VaR(level)`, `CVaR(level)` or `Mean()`, in place of the probability.
-        bandwidth: h. The default is the best means' standard deviation times n^(-1/3).
-        step: with None the slopes B' are pathwise, which needs outputs that are continuous in the
+        bandwidth: h. The default is the best means' standard deviation, or their interquartile
+            range over 1.349 if that is less, times n^(-1/3).
+        step: with None the slopes θ' are pathwise, which needs outputs that are continuous in the
             parameters, and warns if they jump. For a simulator with discrete events, give a step,
             as a number or as a pytree like the parameters. The answer is then a central difference
             under common random numbers, and a sample takes two calls for each parameter.
@@ -141,15 +143,15 @@ def gradient(
             "jax.numpy, and not for a size or a branch"
         ) from error
     streams = addresses.stream(run.root, 0, jnp.arange(n))
-    family = Family(program, at, steps, question.scenarios, streams)
+    perturbed = Perturbed(program, at, steps, question.scenarios, streams)
     if steps is None:
-        _check_continuity(family, samples)
+        _check_continuity(perturbed, samples)
     least = run.allocator.initial_cost(question) or n * k * initial
     stages = schedule.geometric(least, least, max(samples, least), _STAGE_RATIO)[1:]
     own_key = jnp.stack(addresses.estimator_key_data(run.root, 0))
     own_key = jax.random.wrap_key_data(own_key, impl=STANDARD)
-    found = sampling.run(family, question, bandwidth, np.int32(initial), stages, own_key)
-    _warn_or_raise(found, uses_kernel=not question.measure.is_expectation)
+    found = sampling.run(perturbed, question, bandwidth, np.int32(initial), stages, own_key)
+    _warn_or_raise(found, uses_kernel=not isinstance(question.measure, measures.Mean))
     return Gradient(
         unflatten(found.value), unflatten(found.standard_error), found.bandwidth, found.counts
     )
@@ -197,11 +199,15 @@ def _supported(problem: Any, measure: Measure | None) -> Problem:
 
 
 def _prepared(problem: Problem, key: Array, samples: int, initial: int, cost: int) -> Run:
-    """A run with all its scenarios in play from the start. Only its question and key are used."""
+    """The checked settings of a run that has all its scenarios in play from the start."""
     n, k = problem.shape
     if kind_of(problem).grows:
-        affordable = min(samples // (_PILOT_DIVISOR * initial), _MOST_SAMPLED_CELLS) // k
-        n = problem.scenarios.first or min(max(affordable, 2), n or affordable + 2)
+        cells = min(int(_PILOT_SHARE * samples / initial), _MOST_SAMPLED_CELLS)
+        affordable = max(cells // k, 2)
+        if problem.scenarios.first is not None:
+            n = problem.scenarios.first
+        else:
+            n = min(affordable, problem.scenarios.most or affordable)
         problem = problem.replace(scenarios=dataclasses.replace(problem.scenarios, first=n, most=n))
     least = initial_samples(n, k, problem.feasible, initial)
     if samples < least:
@@ -209,20 +215,21 @@ def _prepared(problem: Problem, key: Array, samples: int, initial: int, cost: in
             f"the budget is below the initial stage: the minimum is {least * cost:,} calls "
             f"({least // initial:,} cells x {initial} initial samples x {cost} calls each)"
         )
+    # Any threshold will do, since the caller sets the measure.
     return prepare(problem.replace(threshold=0.0), key=key, budget=samples, initial=initial)
 
 
-def _check_continuity(family: Family, samples: int) -> None:
+def _check_continuity(perturbed: Perturbed, samples: int) -> None:
     """Warn if the outputs, or the problem itself, jump as the parameters move."""
     check = functools.partial(continuity.check, samples)
 
     def watched(parameters: Array) -> Any:
         return jax.tree.leaves(
-            checked((family.model(parameters), family.scenarios.feasible), check)
+            checked((perturbed.model(parameters), perturbed.scenarios.feasible), check)
         )
 
-    jax.jvp(watched, (family.at,), (jnp.ones_like(family.at),))
-    made = jax.make_jaxpr(lambda x: (family.model(x), family.setting(x)[1:]))(family.at)
+    jax.jvp(watched, (perturbed.at,), (jnp.ones_like(perturbed.at),))
+    made = jax.make_jaxpr(lambda x: (perturbed.model(x), perturbed.setting(x)[1:]))(perturbed.at)
     continuity.check_steps("the problem", made, [True], remedy="Give `gradient` a step")
 
 

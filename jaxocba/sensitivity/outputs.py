@@ -22,7 +22,7 @@ class Setting(NamedTuple):
     threshold: Array
 
 
-class Family(NamedTuple):
+class Perturbed(NamedTuple):
     """A problem near one value of its p parameters.
 
     Attributes:

@@ -13,7 +13,7 @@ from jaxocba.core.arrays import ratio, real
 from jaxocba.core.statistics import SHRINKAGE
 from jaxocba.engines import systematic
 from jaxocba.interfaces.question import Question
-from jaxocba.sensitivity.outputs import Family
+from jaxocba.sensitivity.outputs import Perturbed
 from jaxocba.sensitivity.smoothed import Point, Smoothed, default_bandwidth
 
 _CHUNK = 4096  # samples drawn at once
@@ -67,13 +67,18 @@ class Outcome(NamedTuple):
 @compiled(options=many_kernels)
 @numpy_semantics
 def run(
-    family: Family, question: Question, bandwidth: Any, initial: Any, stages: Array, key: Array
+    perturbed: Perturbed,
+    question: Question,
+    bandwidth: Any,
+    initial: Any,
+    stages: Array,
+    key: Array,
 ) -> Outcome:
     """Give each cell `initial` samples, and then sample on until the total is each of `stages`."""
     scenarios, k = question.scenarios, question.pairing.k
     given = scenarios.feasible
     feasible = jnp.ones((scenarios.size, k), bool) if given is None else jnp.asarray(given)
-    fixed, fixed_slopes = family.with_slopes(lambda x: family.setting(x)[1:])
+    fixed, fixed_slopes = perturbed.with_slopes(lambda x: perturbed.setting(x)[1:])
 
     def points(means: Array) -> tuple[Point, Point]:
         """[p, ...] from the cells' means [n, k, p, 2]."""
@@ -90,7 +95,7 @@ def run(
     def gradient(measure: Smoothed, means: Array, weights: Any = 1) -> Array:
         """[p], with the scenarios' probabilities multiplied by `weights` [n]."""
         point, slope = (x._replace(weights=x.weights * weights) for x in points(means))
-        return jax.vmap(measure.derivative)(point, slope, family.steps)
+        return jax.vmap(measure.derivative)(point, slope, perturbed.steps)
 
     def stage(sums: Sums, plan: tuple[Array, Array]) -> tuple[Sums, None]:
         total, key = plan
@@ -101,14 +106,14 @@ def run(
         even = feasible / feasible.sum()
         wanted = (1 - _EXPLORATION) * ratio(wanted, wanted.sum()) + _EXPLORATION * even
         wanted = jnp.where(feasible & jnp.isfinite(wanted).all(), wanted / wanted.sum(), even)
-        return _sampled(family, sums, _rounded(wanted, total - sums.counts.sum())), None
+        return _sampled(perturbed, sums, _rounded(wanted, total - sums.counts.sum())), None
 
-    shape = (*feasible.shape, len(family.at), 2)
+    shape = (*feasible.shape, len(perturbed.at), 2)
     zeros = jnp.zeros(shape, real())
     empty = Sums(jnp.zeros(feasible.shape, jnp.int32), zeros, zeros, jnp.zeros((*shape, 2), real()))
-    first = _sampled(family, empty, feasible.astype(jnp.int32))
+    first = _sampled(perturbed, empty, feasible.astype(jnp.int32))
     first = empty._replace(counts=first.counts, shift=first.first)
-    pilot = _sampled(family, first, (feasible * (initial - 1)).astype(jnp.int32))
+    pilot = _sampled(perturbed, first, (feasible * (initial - 1)).astype(jnp.int32))
     planning_key, bootstrap_key = jax.random.split(key)
     sums, _ = lax.scan(stage, pilot, (stages, jax.random.split(planning_key, len(stages))))
 
@@ -177,7 +182,7 @@ def _rounded(shares: Array, total: Array) -> Array:
     return jnp.diff(rounded, prepend=0).reshape(shares.shape).astype(jnp.int32)
 
 
-def _sampled(family: Family, sums: Sums, more: Array) -> Sums:
+def _sampled(perturbed: Perturbed, sums: Sums, more: Array) -> Sums:
     """Draw `more` [n, k] samples in the cells."""
     k, ends = more.shape[1], jnp.cumsum(more.ravel(), dtype=jnp.int32)
 
@@ -187,7 +192,7 @@ def _sampled(family: Family, sums: Sums, more: Array) -> Sums:
         place = jnp.minimum(places, ends[-1] - 1)
         cell = jnp.searchsorted(ends, place, side="right").astype(jnp.int32)
         i, j = cell // k, cell % k
-        pairs = family.draw(i, j, sums.counts[i, j] + place - (ends[cell] - more[i, j]))
+        pairs = perturbed.draw(i, j, sums.counts[i, j] + place - (ends[cell] - more[i, j]))
         pairs = jnp.where((places == place)[:, None, None], pairs - sums.shift[i, j], 0)
         terms = pairs, pairs[..., :, None] * pairs[..., None, :]
         return jax.tree.map(

@@ -1,9 +1,9 @@
-"""The measures of the best means B, after normal noise of the scale h is added to each.
+"""The measures of the best means θ, after normal noise of the scale h is added to each.
 
-    probability   sum of w_i Φ((B_i - τ) / h)
+    probability   sum of p_i Φ((θ_i - τ) / h)
     VaR           the q at which that sum, with q for τ, is 1 - level
-    CVaR          q + sum of w_i E max(B_i + h Z - q, 0) / (1 - level), for a standard normal Z
-    mean          sum of w_i B_i
+    CVaR          q + sum of p_i E max(θ_i + h Z - q, 0) / (1 - level), for a standard normal Z
+    mean          sum of p_i θ_i
 
 Their derivatives are the kernel estimators of Hong and Liu (2010) for a probability, and of Liu and
 Hong (2009) for a quantile. As h falls, the CVaR's becomes the mean slope in the tail.
@@ -23,8 +23,9 @@ from jaxocba.measures.probability import Probability
 from jaxocba.measures.var import VaR
 
 SUPPORTED = Probability, VaR, CVaR, Mean
-_BISECTIONS = 20
 _KERNEL_RADIUS = 6  # bandwidths
+_NORMAL_IQR = 1.349  # a normal distribution's interquartile range, in standard deviations
+_LARGEST_EXPONENT = 50  # exp of this, times a slope, is still finite in float32
 
 
 class Point(NamedTuple):
@@ -84,26 +85,35 @@ class Smoothed(NamedTuple):
 
 
 def default_bandwidth(best: Array, weights: Array) -> Array:
-    """The best means' standard deviation times n^(-1/3), for the effective number n of scenarios.
+    """min(s, IQR / 1.349) n^(-1/3) of the best means, for the effective sample size n = 1 / Σp².
 
-    The rate is Hall and Sheather's (1988). It smooths less than the best estimate of a density
-    would, so that the bias is small beside the standard error.
+    The scale is Silverman's (1986), which a penalty or an outlier does not inflate. The rate is
+    Hall and Sheather's (1988). It smooths less than the best estimate of a density would, so that
+    the bias is small beside the standard error.
     """
     weights = weights / weights.sum()
     deviation = jnp.sqrt(weights @ (best - weights @ best) ** 2)
-    return jnp.where(deviation > 0, deviation, 1) * (weights @ weights) ** (1 / 3)
+    lower, upper = (VaR(level).evaluate(best, weights)[0] for level in (0.25, 0.75))
+    scale = jnp.where(
+        upper > lower, jnp.minimum(deviation, (upper - lower) / _NORMAL_IQR), deviation
+    )
+    return jnp.where(scale > 0, scale, 1) * (weights @ weights) ** (1 / 3)
 
 
 @jax.custom_jvp
 def _quantile(best: Array, weights: Array, level: Array, bandwidth: Array) -> Array:
-    def bisect(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+    def is_wide(bracket: tuple[Array, Array]) -> Array:
+        low, high = bracket
+        return high - low > 2 * jnp.finfo(best.dtype).eps * (abs(low) + abs(high) + bandwidth)
+
+    def bisect(bracket: tuple[Array, Array]) -> tuple[Array, Array]:
         low, high = bracket
         middle = (low + high) / 2
         is_low = weights @ norm.cdf((best - middle) / bandwidth) > 1 - level
         return jnp.where(is_low, middle, low), jnp.where(is_low, high, middle)
 
     radius = _KERNEL_RADIUS * bandwidth
-    low, high = lax.fori_loop(0, _BISECTIONS, bisect, (best.min() - radius, best.max() + radius))
+    low, high = lax.while_loop(is_wide, bisect, (best.min() - radius, best.max() + radius))
     return (low + high) / 2
 
 
@@ -117,5 +127,7 @@ def _quantile_slope(primals: Any, tangents: Any) -> tuple[Array, Array]:
     log_kernel = jnp.where(weights > 0, norm.logpdf(z), -jnp.inf)
     top = lax.stop_gradient(log_kernel.max())
     kernel = weights * jnp.exp(log_kernel - top)
-    by_weights = bandwidth * (tangents[1] @ norm.cdf(z)) * jnp.exp(jnp.minimum(-top, 50))
+    by_weights = (
+        bandwidth * (tangents[1] @ norm.cdf(z)) * jnp.exp(jnp.minimum(-top, _LARGEST_EXPONENT))
+    )
     return quantile, (kernel @ tangents[0] + by_weights) / kernel.sum()

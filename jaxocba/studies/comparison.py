@@ -10,7 +10,7 @@ from jaxocba._xla.tracing import is_traced
 from jaxocba.core.checks import one_of
 from jaxocba.studies import typesetting
 from jaxocba.studies.speed_up import paired_speed_up
-from jaxocba.studies.study import ERRORS, SELECTION, MeanWithError, Study, average, terms
+from jaxocba.studies.study import ERRORS, SELECTION, MeanWithError, Study, average, pseudo_values
 from jaxocba.studies.typesetting import Block
 
 if TYPE_CHECKING:
@@ -41,7 +41,7 @@ class Comparison(dict[str, Study]):
 
     def difference(self, policy: str, baseline: str, metric: str) -> MeanWithError:
         """A policy's final metric minus the baseline's, and the paired standard error of that."""
-        mine, theirs = (terms(self._study(x), metric)[..., -1:] for x in (policy, baseline))
+        mine, theirs = (pseudo_values(self._study(x), metric)[..., -1:] for x in (policy, baseline))
         return _last(average(mine - theirs))
 
     def speed_up(self, policy: str, baseline: str, metric: str) -> MeanWithError:
@@ -148,7 +148,7 @@ class Comparison(dict[str, Study]):
         ]
 
     def _final(self, policy: str, metric: str) -> MeanWithError:
-        return _last(average(terms(self[policy], metric)))
+        return _last(average(pseudo_values(self[policy], metric)))
 
     def _study(self, policy: str) -> Study:
         if policy not in self:

@@ -148,21 +148,25 @@ def compare(
         )
         run = prepared(example)
         case = Case.of(example, run)
-        rules = {name: captured_policies.for_model(x, run, case.model) for name, x in group.items()}
-        groups.append((case, _cases(problem, key, prepared) if callable(problem) else None, rules))
+        captured = {
+            name: captured_policies.for_model(x, run, case.model) for name, x in group.items()
+        }
+        groups.append(
+            (case, _cases(problem, key, prepared) if callable(problem) else None, captured)
+        )
         if record is not None:  # so that all groups record at the same budgets
             record = (run.checkpoints * run.question.pairing.cost).tolist()
     studies: dict[str, Study] = {}
-    for case, family, rules in groups:
+    for case, family, captured in groups:
         whole = _replicated(
-            case, family, tuple(rules.values()), numbers, intervals, engine, devices, progress
+            case, family, tuple(captured.values()), numbers, intervals, engine, devices, progress
         )
         common: dict[str, Any] = {
             "measure": measures.public(case.run.question.measure),
             "replications": jnp.arange(numbers.start, numbers.stop),
             "budgets": jnp.asarray(case.run.checkpoints * case.run.question.pairing.cost),
         }
-        for name, runs in zip(rules, whole, strict=True):
+        for name, runs in zip(captured, whole, strict=True):
             truth = runs.truth if is_family else case.true_value
             studies[name] = Study(**common, **runs._replace(truth=truth)._asdict())
     return Comparison((name, studies[name]) for name in labelled(policies))
@@ -196,20 +200,20 @@ def _cases(family: Family, key: Array, prepared: Callable[[Problem], Run]) -> Pr
 def _replicated(
     case: Case,
     family: Program | None,
-    rules: tuple[Policy, ...],
+    captured: tuple[Policy, ...],
     numbers: range,
     intervals: bool,
     engine: str,
     devices: Sequence[Any] | None,
     progress: bool,
 ) -> tuple[RunSummary, ...]:
-    """Each rule's runs, in compiled calls that fit the devices.
+    """Each policy's runs, in compiled calls that fit the devices.
 
     With a `family`, which gives each replication's case, `case` is only an example.
     """
-    inputs = (case if family is None else family), rules
+    inputs = (case if family is None else family), captured
     n, checkpoints = case.run.question.scenarios.size, case.run.checkpoints
-    warn_if_differentiated((case.run.question.measure, case.model, rules), "replicate")
+    warn_if_differentiated((case.run.question.measure, case.model, captured), "replicate")
     traced = is_traced((inputs, jnp.zeros(())))  # under `jit`, even new arrays are traced
     usual = () if traced else tuple(jax.devices())
     used_devices = usual if devices is None else chosen(devices)
@@ -217,11 +221,13 @@ def _replicated(
     # The summaries are held twice. Each has its n verdicts, and a few numbers for each checkpoint.
     per_checkpoint = 16 + n * case.has_cell_truth
     summary = n + per_checkpoint * len(checkpoints) + 16
-    require_memory(2 * len(rules) * len(numbers) * summary, device)
+    require_memory(2 * len(captured) * len(numbers) * summary, device)
     work = case.run.work(ceil_div(len(numbers), count))._replace(uneven=family is not None)
     allocator = case.run.allocator
     plan = allocator.plan(engine, work, device, capturing.calls_out(case.model))
-    per_call = work.runs if traced else allocator.runs_per_call(int(checkpoints[-1])) // len(rules)
+    per_call = (
+        work.runs if traced else allocator.runs_per_call(int(checkpoints[-1])) // len(captured)
+    )
     shape = call_shape(work.runs, plan.batch, per_call)
     brief = planning.is_brief(work.runs * int(checkpoints[-1]))
     stride = count * shape[0] * shape[1]

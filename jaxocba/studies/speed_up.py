@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxocba.studies.study import MeanWithError, Study, terms
+from jaxocba.studies.study import MeanWithError, Study, pseudo_values
 
 _RESAMPLES = 400
 _ONE_SIGMA = 0.1587, 0.8413  # the normal distribution's quantiles at -1 and 1
@@ -15,7 +15,7 @@ def speed_up(study: Study, rival: Study, metric: str = "mae") -> float:
     answer is NaN if `study` ends with the larger error, and infinite if its error was never larger
     than `rival`'s last.
     """
-    mine, theirs = (_errors(terms(x, metric).mean(axis=0), metric) for x in (study, rival))
+    mine, theirs = (_errors(pseudo_values(x, metric).mean(axis=0), metric) for x in (study, rival))
     return _ratio(mine, theirs, _spent(study), _spent(rival))
 
 
@@ -25,13 +25,16 @@ def paired_speed_up(study: Study, rival: Study, metric: str) -> MeanWithError:
     The standard error is half the central 68% of a bootstrap over the replications, in which both
     studies get the same ones. It is infinite if that range is.
     """
-    mine, theirs = terms(study, metric), terms(rival, metric)
+    mine, theirs = pseudo_values(study, metric), pseudo_values(rival, metric)
     count, spent = len(mine), (_spent(study), _spent(rival))
 
     def factor(weights: np.ndarray) -> float:
         first, second = _errors(weights @ mine, metric), _errors(weights @ theirs, metric)
-        if first[-1] == second[-1]:
-            return 1.0
+        if first[-1] == second[-1]:  # Both may have reached that error before the end.
+            own, rivals = _needed(first, spent[0], first[-1]), _needed(second, spent[1], first[-1])
+            if own == 0:
+                return np.inf if rivals else 1.0
+            return rivals / own
         if first[-1] < second[-1]:
             return _ratio(first, second, *spent)
         return 1 / _ratio(second, first, *spent[::-1])
@@ -56,8 +59,13 @@ def _ratio(curve: np.ndarray, rival: np.ndarray, spent: np.ndarray, by_rival: np
     goal = rival[-1]
     if not curve[-1] <= goal or len(curve) == 1:
         return np.nan
+    needed = _needed(curve, spent, goal)
+    return float(by_rival[-1] / needed) if needed else np.inf
+
+
+def _needed(curve: np.ndarray, spent: np.ndarray, goal: float) -> float:
+    """The samples after which the error stays within a `goal` that it ends within."""
     if curve.max() <= goal:
-        return np.inf
-    last = np.flatnonzero(curve > goal)[-1]  # After this, the error stays within the goal.
-    needed = np.interp(goal, curve[[last + 1, last]], spent[[last + 1, last]])
-    return float(by_rival[-1] / needed)
+        return 0.0
+    last = np.flatnonzero(curve > goal)[-1]
+    return float(np.interp(goal, curve[[last + 1, last]], spent[[last + 1, last]]))

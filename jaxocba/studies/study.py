@@ -127,14 +127,14 @@ class Study:
         Each has a `value` [records] and its Monte Carlo `standard_error`. The problem must have had
         a `truth`.
         """
-        return Errors(**{name: average(terms(self, name)) for name in ERRORS})
+        return Errors(**{name: average(pseudo_values(self, name)) for name in ERRORS})
 
     def selection(self) -> Selection:
         """The `pcs`, `worst_pcs` and `opportunity_cost` at each recorded budget.
 
         The problem must have had a `truth` for every cell.
         """
-        return Selection(**{name: average(terms(self, name)) for name in SELECTION})
+        return Selection(**{name: average(pseudo_values(self, name)) for name in SELECTION})
 
     def coverage(self) -> MeanWithError:
         """The share of the final intervals that contain the truth, and its standard error."""
@@ -154,11 +154,11 @@ class Study:
         return truth if truth.ndim == self.path.ndim - 1 else truth[..., None]
 
 
-def terms(study: Study, metric: str) -> np.ndarray:
+def pseudo_values(study: Study, metric: str) -> np.ndarray:
     """[..., replications, records] numbers whose mean is a metric, and whose spread is its error's.
 
     A metric that is no mean is linearised, as in the delta method. Two studies on common random
-    numbers then give a paired standard error from the differences of their terms.
+    numbers then give a paired standard error from the differences of these.
     """
     one_of("metric", metric, ("value", *ERRORS, *SELECTION))
     if metric == "value":
@@ -178,7 +178,7 @@ def terms(study: Study, metric: str) -> np.ndarray:
 
 
 def error_terms(path: Any, truth: Any, misclassified: Any) -> dict[str, np.ndarray]:
-    """The `terms` of each of `Errors`, from estimates and a `truth` [..., replications or 1]."""
+    """`pseudo_values` for all `Errors`, from estimates and a `truth` [..., replications or 1]."""
     error = np.asarray(path, float) - np.asarray(truth, float)[..., None]
     rmse = np.sqrt(np.mean(error**2, axis=-2, keepdims=True))
     unknown = np.full(error.shape, np.nan)

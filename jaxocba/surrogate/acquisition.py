@@ -79,7 +79,7 @@ def _for_threshold(
 def _for_selection(
     posterior: Posterior, question: Question, weights: Array, samples: Array
 ) -> Array:
-    """[n, k] what the cells lack of the allocation that minimises the wrong selections.
+    """[n, k] the `_shortfall` from the allocation that minimises the wrong selections.
 
     Let f_ij be the posterior density at 0 of the gap between rival j and the leader, taken as
     independent and normal. An error e in that gap misorders them with a probability of about
@@ -94,11 +94,11 @@ def _for_selection(
     density = jnp.where(is_rival, ratio(norm.pdf(ratio(gap, error)), error), 0)
     density = jnp.where(is_leader, density.sum(axis=1, keepdims=True), density)
     optimal = (weights * density * jnp.sqrt(posterior.noise + cells.variance)) ** (2 / 3)
-    return _lacking(optimal, posterior, question, samples)
+    return _shortfall(optimal, posterior, question, samples)
 
 
 def _for_average(posterior: Posterior, question: Question, weights: Array, samples: Array) -> Array:
-    """[n, k] what the cells lack of Neyman's allocation, by the end of the stage.
+    """[n, k] the `_shortfall` from Neyman's allocation.
 
     That is in proportion to p_i σ_ij sqrt(E g_ij²), where p_i g_ij is the measure's derivative by
     the cell's mean. For the mean, g is 1 in the best decision. For the value of information it is
@@ -110,11 +110,11 @@ def _for_average(posterior: Posterior, question: Question, weights: Array, sampl
         influence = jnp.where(is_fixed, 1 - influence, influence)
     variance = posterior.noise + posterior.cells.variance
     neyman = weights * jnp.sqrt((influence + _LEAST_INFLUENCE) * variance)
-    return _lacking(neyman, posterior, question, samples)
+    return _shortfall(neyman, posterior, question, samples)
 
 
-def _lacking(optimal: Array, posterior: Posterior, question: Question, samples: Array) -> Array:
-    """Shares of what the cells lack, if after `samples` more they should be like `optimal`."""
+def _shortfall(optimal: Array, posterior: Posterior, question: Question, samples: Array) -> Array:
+    """Shares in proportion to max(m* - m, 0), where m* is `optimal` scaled to the stage's end."""
     size = posterior.data.size
     if question.pairing.kind:
         optimal, size = jnp.linalg.norm(optimal, axis=1, keepdims=True), size[:, :1]

@@ -227,3 +227,17 @@ def test_stored_directories_know_them_as_before():
 @pytest.mark.parametrize("kind", TILTED)
 def test_stored_directories_know_a_subclass_by_its_parameters(kind):
     assert policy_identity(kind(2.0)) == policy_identity(kind(2.0)) != policy_identity(kind(3.0))
+
+
+def test_a_callable_may_branch_on_its_fields_and_have_a_helper_named_allocate():
+    class Mine(NamedTuple):
+        fewest: bool = True
+
+        def allocate(self, samples):
+            return samples.argmin() if self.fewest else samples.argmax()
+
+        def __call__(self, cells, context):
+            return -cells.samples.sum(), self.allocate(cells.samples)
+
+    result = jo.estimate(gaussian(np.zeros((2, 2))), key=KEY, budget=60, policy=Mine())
+    np.testing.assert_array_equal(result.counts, 15)

@@ -25,6 +25,7 @@ class Equinox(eqx.Module):
     network: eqx.nn.MLP
     repeats: int = 2
     bounded: bool = True
+    dropout: float = 0.1
 
     def __init__(self):
         self.network = eqx.nn.MLP(2, "scalar", 4, 1, activation=jax.nn.tanh, key=KEY)
@@ -123,6 +124,7 @@ def test_training_and_saving(base, form, tmp_path):
     trained, _ = learning.train(first, gradient, optax.adam(0.1), key=KEY, steps=2)
     x = jnp.ones(2)
     assert type(trained) is type(first)
+    assert base is Flax or trained.dropout == 0.1
     assert trained.apply(x) != first.apply(x)
     learning.save(trained, tmp_path / "policy.json")
     assert learning.load(tmp_path / "policy.json", like=first).apply(x) == trained.apply(x)

@@ -8,6 +8,8 @@ from scipy import optimize, stats
 
 import jaxocba as jo
 from jaxocba.core.cautions import Caution
+from jaxocba.core.sense import Sense
+from jaxocba.sensitivity.smoothed import Point, Smoothed, default_bandwidth
 from tests.support.families import KEY, Shifted, gaussian
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -95,6 +97,23 @@ def test_sampled_scenarios_and_the_standard_error():
         spread = float(np.std(found.value[name], ddof=1))
         assert np.mean(found.value[name]) == pytest.approx(value, abs=3.5 * spread / 30**0.5)
         assert np.mean(found.standard_error[name]) == pytest.approx(spread, rel=0.4)
+
+
+def test_a_penalty_moves_neither_the_var_nor_the_bandwidth():
+    def smoothed_var(lowest):
+        means, weights = jnp.linspace(0, 1, 101).at[0].set(lowest), jnp.ones(101)
+        measure = Smoothed(jo.VaR(0.9), Sense("max"), jnp.ones((101, 1), bool), 0.05)
+        return measure.value(Point(means[:, None], weights, 0.0)), default_bandwidth(means, weights)
+
+    var, bandwidth = smoothed_var(-1e9)
+    assert var == pytest.approx(float(smoothed_var(0.0)[0]), abs=1e-5)
+    assert bandwidth == pytest.approx(0.5 / 1.349 * 101 ** (-1 / 3), rel=1e-4)
+
+
+@pytest.mark.slow
+def test_the_cvar_warns_of_noise_beyond_the_bandwidth():
+    with pytest.warns(Caution, match="exceed the bandwidth"):
+        jo.gradient(linear, AT, key=KEY, budget=4000, measure=jo.CVaR(0.8), bandwidth=0.05)
 
 
 def failures(rate):

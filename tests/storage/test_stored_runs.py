@@ -79,8 +79,8 @@ def test_a_sweep_stored_in_format_2_opens_whole(tmp_path):
 def test_a_stored_sweep_of_measures_opens_whole(tmp_path):
     folder = shutil.copytree(DATA / "sweep-measures-format-2", tmp_path / "sweep")
     swept = stored.sweep_of_measures(folder)
-    for name in swept.measure.values:
-        (part,) = (folder / f"{name}, 400").glob("part-*.npz")
+    for name, subfolder in (("probability", "probability"), ("VaR 0.5", "VaR-0.5-400")):
+        (part,) = (folder / subfolder).glob("part-*.npz")
         point, arrays = swept.sel(measure=name).squeeze(), np.load(part)
         assert point.value == pytest.approx(arrays["path"].mean())
         assert point.pcs == pytest.approx(arrays["correct_share"].mean())

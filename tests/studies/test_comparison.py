@@ -49,6 +49,13 @@ def test_a_speed_up_and_its_error():
     assert errors.mean() == pytest.approx(values.std(), rel=0.35)
 
 
+def test_a_speed_up_between_policies_that_both_end_without_error():
+    errors = {"early": [0.4, 0, 0, 0, 0], "late": [0.4, 0.3, 0.2, 0.1, 0]}
+    comparison = jo.Comparison({x: study(0.5 + np.array([y, y])) for x, y in errors.items()})
+    assert comparison.speed_up("early", "late", "mae").value == pytest.approx(4)
+    assert comparison.speed_up("late", "early", "mae").value == pytest.approx(1 / 4)
+
+
 def test_tables_keep_a_label_as_text():
     comparison = by_hand()
     assert "50% <b>_fast  " in repr(comparison)

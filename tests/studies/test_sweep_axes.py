@@ -47,7 +47,7 @@ def test_the_parameters_of_policies(tmp_path):
 @pytest.mark.slow
 def test_measures(tmp_path):
     measures = {"probability": None, "VaR 0.5": jo.VaR(0.5), "VaR 0.8": jo.VaR(0.8)}
-    options = OPTIONS | {"budget": [200, 400], "policies": {"default": None}, "directory": tmp_path}
+    options = OPTIONS | {"budget": [200, 400], "directory": tmp_path}
     swept = jo.sweep(noisy, {"noise": [0.5, 2.0]}, measure=list(measures.values()), **options)
     assert swept.value.dims == ("measure", "policy", "initial", "noise", "budget")
     for name in ("probability", "VaR 0.8"):
@@ -73,3 +73,12 @@ def test_measures(tmp_path):
 def test_bad_axes(options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         jo.sweep(noisy(1.0), budget=200, **OPTIONS | options)
+
+
+@pytest.mark.slow
+def test_axes_may_have_the_names_of_results_that_the_sweep_does_not_have():
+    grid = {"value": [1.0, 2.0], "variant": [0.5]}
+    swept = jo.sweep(lambda value, variant: noisy(value * variant), grid, budget=200, **OPTIONS)
+    assert swept.probability.dims == ("policy", "initial", "value", "variant", "budget")
+    with pytest.raises(ValueError, match="pcs cannot be in the grid"):
+        jo.sweep(lambda pcs: noisy(pcs), {"pcs": [1.0]}, budget=200, **OPTIONS)

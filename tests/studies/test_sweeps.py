@@ -158,7 +158,7 @@ def test_the_command_with_a_measure(tmp_path, capsys, monkeypatch):
     command = "sweep put --grid volatility=0.1,0.2 --var 0.9 --budget 40000 --replications 2 --json"
     assert cli.main([*command.split(), "--out", str(tmp_path)]) == 0
     row = json.loads(capsys.readouterr().out)[1]
-    assert (row["measure"], row["policy"]) == ("VaR 0.9", "tail-quantile")
+    assert (row["measure"], row["policy"]) == ("VaR 0.9", "default")
     best = np.sort(jo.problems.put().truth)
     assert row["truth"] == pytest.approx(best[len(best) * 9 // 10 - 1])
     assert row["value"] == pytest.approx(row["truth"], abs=1)

@@ -112,3 +112,9 @@ def stage_without_simulator(
         streams=addresses.stream(run.root, replication, scenarios),
         memory=memory,
     )
+
+
+def weighted_scenarios(run: Run, host_state: HostState) -> int:
+    """How many scenarios have a weight in the stage of a policy or a rule."""
+    weights = host_state.state.allocation
+    return run.question.scenarios.size if weights is None else int(np.count_nonzero(weights))

@@ -20,7 +20,7 @@ from jaxocba.core.status import NO_FAULT, Fault
 from jaxocba.engines import batches
 from jaxocba.engines.stage import Stage, lowest_rank, score_all, unpack
 from jaxocba.engines.tree import Tournament, tournament
-from jaxocba.hosting.proposers.base import stage_without_simulator
+from jaxocba.hosting.proposers.base import stage_without_simulator, weighted_scenarios
 from jaxocba.hosting.sample_index import Batch, Cell
 from jaxocba.hosting.state import HostState, host_settings
 from jaxocba.loop.state import LoopState, Run
@@ -114,10 +114,7 @@ class PolicyProposer:
         self.failed |= np.asarray(failed).item()
 
     def scenarios_in_play(self, host_state: HostState) -> int:
-        weights = host_state.state.allocation
-        if weights is None:
-            return self._run.question.scenarios.size
-        return int(np.count_nonzero(weights))
+        return weighted_scenarios(self._run, host_state)
 
     def _score_all(self, state: LoopState, moments: Moments, replication: Any) -> None:
         """Score every scenario from these moments, in the stage that `state` has allocated."""

@@ -17,7 +17,7 @@ from jaxocba.core.statistics import Moments
 from jaxocba.core.status import NO_FAULT, Fault
 from jaxocba.engines import rule
 from jaxocba.engines.rule import Memory, RuleStage
-from jaxocba.hosting.proposers.base import stage_without_simulator
+from jaxocba.hosting.proposers.base import stage_without_simulator, weighted_scenarios
 from jaxocba.hosting.proposers.policy import PolicyProposer
 from jaxocba.hosting.sample_index import Batch, Cell
 from jaxocba.hosting.state import HostState, host_settings
@@ -103,10 +103,7 @@ class RuleProposer:
             self._moments = _observe(self._moments, np.array(address[:2]), oriented)
 
     def scenarios_in_play(self, host_state: HostState) -> int:
-        weights = host_state.state.allocation
-        if weights is None:
-            return self._run.question.scenarios.size
-        return int(np.count_nonzero(weights))
+        return weighted_scenarios(self._run, host_state)
 
     def _start(self, host_state: HostState, moments: Moments) -> None:
         with host_settings():

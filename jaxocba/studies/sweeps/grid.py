@@ -18,7 +18,7 @@ from jaxocba.measures.base import Measure
 from jaxocba.measures.tail import Tail
 from jaxocba.policies import PolicyLike, labelled
 from jaxocba.studies.sweeps import variants
-from jaxocba.studies.sweeps.running import Grid
+from jaxocba.studies.sweeps.running import VARIANT, Grid
 
 if TYPE_CHECKING:
     import xarray
@@ -45,7 +45,7 @@ def sweep(
     key: Array,
     budget: int | Sequence[int],
     replications: int,
-    policies: Sequence[str] | Mapping[str, PolicyLike | None] = ("ocba-2s",),
+    policies: Sequence[str] | Mapping[str, PolicyLike | None] | None = None,
     initial: int | Sequence[int] = 10,
     variance: str = "shrunk",
     measure: Measure | Sequence[Measure | None] | None = None,
@@ -68,8 +68,9 @@ def sweep(
             surrogate ends a stage at each, so its answer at one depends on the smaller ones. For
             VaR and CVaR each budget has runs of its own.
         initial: the initial sample size m0, or several.
-        measure: one, or a list, in which None stands for the probability. In `policies`, a mapping
-            can give None for each measure's default.
+        policies: names, or a mapping from labels to policies. The default is "ocba-2s", or with a
+            `measure` that measure's own policy, under the label "default".
+        measure: one, or a list, in which None stands for the probability.
         directory: where to keep finished parts, so that an interrupted sweep can continue.
 
     Returns:
@@ -89,9 +90,11 @@ def sweep(
         raise ValueError(
             f"{', '.join(sorted(taken))} cannot be in the grid: see sweep's own arguments"
         )
+    if policies is None:
+        policies = ["ocba-2s"] if measure is None else {"default": None}
     named: Any = labelled(policies)
     function = None if isinstance(problem, Problem) else problem
-    policy_axes = {name: axes[name] for name in variants.of_policies(axes, function, named)}
+    policy_axes = {name: axes[name] for name in variants.policy_axis_names(axes, function, named)}
     problem_axes = {name: axis for name, axis in axes.items() if name not in policy_axes}
     if function is None and (unknown := set(problem_axes) - {"threshold"}):
         raise ValueError(
@@ -108,17 +111,17 @@ def sweep(
         key=key,
         replications=checks.whole_number("replications", replications, 1),
         variance=variance,
+        estimate="probability" if measure is None else "value",
         devices=tuple(jax.devices()) if devices is None else chosen(devices),
     )
     budgets, cautions = _axis("budget", budget).tolist(), []  # type: ignore[var-annotated]
     if measure is None:
         found = whole.run(None, budgets, directory, progress, cautions)
-        found = found.rename(value="probability", value_se="probability_se")
     else:
         found = _by_measure(whole, measure, budgets, directory, progress, cautions)
 
     coordinates = {"policy": list(named), **policy_axes}
-    found = found.isel(variant=xarray.DataArray(places, coordinates, dims=list(coordinates)))
+    found = found.isel({VARIANT: xarray.DataArray(places, coordinates, dims=list(coordinates))})
     order = "measure", "policy", "initial", *axes, "budget"
     attributes = {"replications": whole.replications, "variance": variance}
     if cautions:
@@ -138,11 +141,12 @@ def _by_measure(
         raise ValueError("measure is empty, or has a value twice")
     found = []
     for name, measure in zip(labels, listed, strict=True):
-        # A tail measure records at its own stages, and not at given budgets.
-        groups = [[x] for x in sorted(budgets)] if isinstance(measure, Tail) else [budgets]
+        groups = {name: budgets}
+        if isinstance(measure, Tail):  # It records at its own stages, and not at given budgets.
+            groups = {f"{name} {budget}": [budget] for budget in sorted(budgets)}
         parts = []
-        for group in groups:
-            folder = None if directory is None else Path(directory, f"{name}, {max(group)}")
+        for title, group in groups.items():
+            folder = None if directory is None else Path(directory, title.replace(" ", "-"))
             parts.append(grid.run(measure, group, folder, progress, cautions))
         found.append(xarray.concat(parts, "budget", "minimal", "minimal", "override", join="exact"))
     whole = xarray.concat(found, "measure", "all", "minimal", "override", join="outer")

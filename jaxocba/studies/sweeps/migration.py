@@ -79,7 +79,7 @@ class Converter:
         """Whether the part has only now been given its digest, so that a match proves nothing."""
         return name in self._new
 
-    def replay_agrees(self, jobs: list[Job], rules: list[Policy | None]) -> bool:
+    def replay_agrees(self, jobs: list[Job], captured: list[Policy | None]) -> bool:
         """Whether the present problem and policies give the parts that had no probes."""
         if not self._unprobed:
             return True
@@ -89,7 +89,7 @@ class Converter:
             if not np.allclose(summary, present, rtol=1e-5, atol=0, equal_nan=True):
                 return False
         return all(
-            _runs_repeat(jobs[policy], rules[policy], parts)
+            _runs_repeat(jobs[policy], captured[policy], parts)
             for policy, parts in sorted(self._unprobed.items())
         )
 
@@ -118,7 +118,7 @@ def _format_1_summary(case: Case) -> list[float]:
     return [np.average(np.abs(x), weights=np.arange(1, len(x) + 1)) for x in flat]
 
 
-def _runs_repeat(job: Job, rule: Policy | None, parts: list[Part]) -> bool:
+def _runs_repeat(job: Job, chosen: Policy | None, parts: list[Part]) -> bool:
     """Whether a run that is done again gives the stored estimates, at each of some points."""
     paths: dict[int, dict[int, np.ndarray]] = {}  # by point and replication
     for part in parts:
@@ -128,7 +128,7 @@ def _runs_repeat(job: Job, rule: Policy | None, parts: list[Part]) -> bool:
     # On another processor, rounding may change the course of one run. So a second must differ too.
     return all(
         any(
-            np.allclose(job.replay(rule, point, replication), paths[point][replication])
+            np.allclose(job.replay(chosen, point, replication), paths[point][replication])
             for replication in sorted(paths[point])[:2]
         )
         for point in points

@@ -27,11 +27,15 @@ from jaxocba.studies.sweeps.store import SweepStore, identity
 if TYPE_CHECKING:
     import xarray
 
+VARIANT = "policy variant"  # a dimension, whose name no axis of a grid can have
 _BYTES_PER_RECORD = 96  # four results in float64, and the temporary arrays of their errors
 
 
 class Grid(NamedTuple):
-    """The checked arguments of `sweep`. `make` takes a value on each of the `axes` by name."""
+    """The checked arguments of `sweep`. `make` takes a value on each of the `axes` by name.
+
+    `estimate` is the name of the mean estimate among the results.
+    """
 
     make: Callable[..., Problem]
     axes: dict[str, np.ndarray]
@@ -40,6 +44,7 @@ class Grid(NamedTuple):
     key: Array
     replications: int
     variance: str
+    estimate: str
     devices: Devices
 
     def run(
@@ -50,7 +55,7 @@ class Grid(NamedTuple):
         progress: bool,
         cautions: list[str],
     ) -> "xarray.Dataset":
-        """The results, with the policies along the dimension `variant`. It adds to `cautions`."""
+        """The results, with the policies along the dimension `VARIANT`. It adds to `cautions`."""
         runs = np.prod(self._shape(), dtype=float) * self.replications
         require_memory(_BYTES_PER_RECORD * int(runs) * len(budgets), self.devices[0])
         shared: dict[str, Job] = {}
@@ -59,12 +64,12 @@ class Grid(NamedTuple):
                 job = self._job(next(iter(group.values())), measure, budgets)
             shared |= dict.fromkeys(group, job)
         jobs = [shared[name] for name in self.policies]
-        rules = [
+        captured = [
             captured_policies.for_model(policy, job.example.run, job.example.model)
             for policy, job in zip(self.policies.values(), jobs, strict=True)
         ]
 
-        with contextlib.closing(SweepStore(jobs, rules)) as store:
+        with contextlib.closing(SweepStore(jobs, captured)) as store:
             if directory is not None:
                 axes = {"initial": self.initials, **self.axes}
                 with collecting(cautions):
@@ -73,8 +78,8 @@ class Grid(NamedTuple):
             with tqdm(
                 total=total, initial=done, unit=" runs", disable=not progress, leave=False
             ) as bar:
-                for number, rule in enumerate(rules):
-                    for part in jobs[number].run(rule, store.done[number]):
+                for number, chosen in enumerate(captured):
+                    for part in jobs[number].run(chosen, store.done[number]):
                         store.add(number, part)
                         bar.update(int(store.done.sum()) - bar.n)
         return self._averaged(store, jobs[0])
@@ -109,6 +114,8 @@ class Grid(NamedTuple):
         initials, *columns = (grid.ravel() for grid in grids)
         points = dict(zip(self.axes, columns, strict=True))
         make, last = maker(self.make, case, points), case(example)
+        if last.has_cell_truth and (taken := self.axes.keys() & {"pcs", "opportunity_cost"}):
+            raise ValueError(f"{min(taken)} cannot be in the grid, since it is among the results")
         return Job(
             make=make,
             example=last,
@@ -123,8 +130,8 @@ class Grid(NamedTuple):
         import xarray
 
         case, shape = job.example, self._shape()
-        dimensions = "variant", "initial", *self.axes, "budget"
-        terms = {"value": store.path}
+        dimensions = VARIANT, "initial", *self.axes, "budget"
+        terms = {self.estimate: store.path}
         variables: dict[str, Any] = {}
         if case.true_value is not None:
             terms |= error_terms(store.path, store.truth[:, None], store.misclassified)

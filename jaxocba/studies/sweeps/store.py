@@ -73,7 +73,7 @@ class SweepStore:
 
     Args:
         jobs: one for each policy. They differ only in their allocators and estimators.
-        rules: what each job's engine takes for its policy, which is None for the surrogate.
+        captured: what each job's engine takes for its policy, which is None for the surrogate.
 
     Attributes:
         done: [policies, points, replications] which runs have finished.
@@ -83,13 +83,13 @@ class SweepStore:
         truth: [points] the true values.
     """
 
-    def __init__(self, jobs: list[Job], rules: list[Policy | None]) -> None:
+    def __init__(self, jobs: list[Job], captured: list[Policy | None]) -> None:
         self._jobs = jobs
-        self._rules = rules
+        self._captured = captured
         self._directory: Directory | None = None
         points = len(jobs[0].initial)
         budgets = jobs[0].records
-        self.done = np.zeros((len(rules), points, jobs[0].replications), bool)
+        self.done = np.zeros((len(captured), points, jobs[0].replications), bool)
         self.path = np.zeros((*self.done.shape, budgets))
         self.misclassified = np.zeros_like(self.path)
         self.correct_share = np.zeros_like(self.path)
@@ -104,7 +104,7 @@ class SweepStore:
         """
         if jax.process_count() > 1:
             raise ValueError("a sweep on several machines cannot use a directory")
-        self._digests = list(map(_digest, self._jobs, self._rules))
+        self._digests = list(map(_digest, self._jobs, self._captured))
         directory = self._directory = Directory(Path(path), "sweep", settings)
         directory.require(settings)
         converter = Converter(directory, self._evidence)
@@ -119,8 +119,8 @@ class SweepStore:
                     if not probes.agree(stored[f"{what}_probe"], present[f"{what}_probe"]):
                         raise self._different(what)
             edited |= is_edited
-            outdated |= self._rules[policy] is None and arrays.get("surrogate") != MODEL_VERSION
-        if not converter.replay_agrees(self._jobs, self._rules):
+            outdated |= self._captured[policy] is None and arrays.get("surrogate") != MODEL_VERSION
+        if not converter.replay_agrees(self._jobs, self._captured):
             raise self._different("problem")
         converter.save()
         if edited:
@@ -139,7 +139,7 @@ class SweepStore:
         if self._directory is not None:
             arrays = {name: x for name, x in part._asdict().items() if x is not None}
             arrays |= {"policy": policy, **self._evidence(policy, part)}
-            if self._rules[policy] is None:
+            if self._captured[policy] is None:
                 arrays["surrogate"] = MODEL_VERSION
             name = f"part-{uuid.uuid4().hex}.npz"
             self._directory.write(name, lambda file: np.savez(file, **arrays))
@@ -187,14 +187,14 @@ class SweepStore:
     @functools.cached_property
     def _policy_probes(self) -> list[np.ndarray]:
         found = []
-        for job, rule in zip(self._jobs, self._rules, strict=True):
+        for job, chosen in zip(self._jobs, self._captured, strict=True):
             model = job.example.model
-            if rule is None:
+            if chosen is None:
                 probe = probes.of_features(model.features)
-            elif is_rule(rule):
-                probe = probes.of_rule(rule, model.features.scenarios)
+            elif is_rule(chosen):
+                probe = probes.of_rule(chosen, model.features.scenarios)
             else:
-                probe = probes.of_policy(model.simulator.num_decisions, rule)
+                probe = probes.of_policy(model.simulator.num_decisions, chosen)
             found.append(np.asarray(probe))
         return found
 
@@ -205,7 +205,7 @@ class SweepStore:
         )
 
 
-def _digest(job: Job, rule: Policy | None) -> str:
+def _digest(job: Job, chosen: Policy | None) -> str:
     """A digest of the user's problem, as a function of the grid's values, and of their policy.
 
     The parts of the problem are listed here one by one, so that the digest does not depend on how
@@ -217,7 +217,7 @@ def _digest(job: Job, rule: Policy | None) -> str:
         features = model.features
         if features is not None:
             features = (
-                features.scenarios if is_rule(rule) else (features.scenarios, features.decisions)
+                features.scenarios if is_rule(chosen) else (features.scenarios, features.decisions)
             )
         return (
             model.simulator.simulate,
@@ -232,11 +232,11 @@ def _digest(job: Job, rule: Policy | None) -> str:
         )
 
     digests = [traced_digest(problem, {name: x[0] for name, x in job.values.items()})]
-    if is_rule(rule):
-        digests.append(traced_digest(functools.partial(probes.of_rule.function, rule, None)))
-    elif rule is not None and programs_in(rule):
+    if is_rule(chosen):
+        digests.append(traced_digest(functools.partial(probes.of_rule.function, chosen, None)))
+    elif chosen is not None and programs_in(chosen):
         k = job.example.model.simulator.num_decisions
         number, flag = jnp.zeros(k, real()), jnp.zeros(k, bool)  # Only their types matter.
         cells = Cells(number, number, number, number, flag, flag)
-        digests.append(traced_digest(functools.partial(probes.score_and_choice, rule), cells))
+        digests.append(traced_digest(functools.partial(probes.score_and_choice, chosen), cells))
     return digest(digests)

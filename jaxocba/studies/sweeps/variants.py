@@ -26,7 +26,7 @@ class Variants(NamedTuple):
     places: np.ndarray
 
 
-def of_policies(
+def policy_axis_names(
     names: Collection[str], make: Callable[..., Any] | None, policies: Mapping[str, PolicyLike]
 ) -> list[str]:
     """The grid's names that are a policy's fields, and that the problem's function does not take.
