@@ -13,6 +13,8 @@ from jaxocba.measures.base import DecisionSummary
 # _NARROW.
 _WIDE, _NARROW = 0.1, 0.01
 
+_MOST_NAMED = 6  # decisions in one sentence
+
 
 class Output(NamedTuple):
     """What the user calls the simulator's output."""
@@ -145,6 +147,16 @@ def choice(result: Result, summary: DecisionSummary, labels: list[str]) -> str:
         f"{start} the runs do not show which is best. In the lead: {found[0]}. "
         f"Not ruled out: {rivals}."
     )
+
+
+def selected(result: Result, labels: list[str]) -> str:
+    """In how many scenarios each decision is the leader, from the commonest."""
+    counts = np.bincount(np.asarray(result.leader), minlength=len(labels))
+    order = [j for j in np.argsort(-counts, kind="stable") if counts[j]]
+    parts = [f"{labels[j]} ({counts[j]:,})" for j in order[:_MOST_NAMED]]
+    if len(order) > _MOST_NAMED:
+        parts.append(f"others ({counts[order[_MOST_NAMED:]].sum():,})")
+    return f"The selected decisions, with their numbers of scenarios: {'; '.join(parts)}."
 
 
 def goal(result: Result) -> float | None:

@@ -188,11 +188,16 @@ def _text(
     if data["pooled_probability"] is not None:
         lines.append(wording.pooled(result, data["pooled_probability"]))
     lines.append(wording.scenarios(result))
-    if measures.choose(result.measure, problem).is_average and problem.shape[1] > 1:
+    asked = measures.choose(result.measure, problem)
+    if measures.is_selection(asked):
+        lines.append(wording.selected(result, columns.labels(problem.decisions)))
+    elif asked.is_average and problem.shape[1] > 1:
         lines.append(wording.choice(result, result.decisions(), columns.labels(problem.decisions)))
     lines.append(_cost(problem, result, data["policy"]))
     lines.append(wording.forecast(result))
-    if not args.out:
+    if not args.out and measures.is_selection(asked):
+        lines.append("For a table of each scenario's decision, add --out FOLDER.")
+    elif not args.out:
         lines.append(
             "For a report with the curve, the drivers and the decisions, add --out FOLDER."
         )

@@ -122,11 +122,15 @@ def first_fault(faults: dict[Status, Fault]) -> tuple[Array, Array]:
 
 
 def raise_for(
-    status: ArrayLike, place: ArrayLike, replications: ArrayLike | range | None = None
+    status: ArrayLike,
+    place: ArrayLike,
+    replications: ArrayLike | range | None = None,
+    policy: str = "",
 ) -> None:
     """Raise a `SimulationError` for the first run that is not OK, if there is one.
 
     `status` and `place` are what `first_fault` gave for one run, or for a batch of `replications`.
+    `policy` is the label to blame for an invalid pick.
     """
     codes = np.ravel(status)
     if not codes.any():
@@ -138,6 +142,8 @@ def raise_for(
     message = _MESSAGES[code].format(scenario=scenario, decision=decision)
     if code == Status.INVALID_POLICY and (scenario is None or cell[1] != -1):
         message = _INVALID_CELL.format(*cell)  # A per-scenario policy's fault has no decision.
+    if code == Status.INVALID_POLICY and policy:
+        message = f"{policy!r}: {message}"
     replication = None
     if replications is not None:
         replication = int(np.ravel(replications)[first])

@@ -107,7 +107,8 @@ def initial_stage(
         pick = jnp.full(n, decision)
         if feasible is not None:
             # The simulator must never see an infeasible pair, so a feasible one takes its lane.
-            pick = jnp.where(feasible[:, decision], pick, lax.argmax(feasible, 1, jnp.int32))
+            allowed = jnp.asarray(feasible)[:, decision]
+            pick = jnp.where(allowed, pick, lax.argmax(feasible, 1, jnp.int32))
 
         def add(index: Array, old: Pilot) -> Pilot:
             new = pilot.add(old, source.draw(streams, scenarios, pick, old.moments.size))

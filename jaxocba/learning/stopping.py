@@ -65,8 +65,8 @@ def _sample_paths(run: Run, model: Model, policy: Method, length: int) -> tuple[
     question, simulator = run.question, model.simulator
     scenarios, k = question.scenarios, simulator.num_decisions
     streams = addresses.stream(run.root, 0, jnp.arange(scenarios.size))
-    given = None if scenarios.feasible is None else jnp.asarray(scenarios.feasible)
-    pilot = initial_stage(simulator, run.allocator.initial, model.scenarios, streams, given)
+    initial = run.allocator.initial
+    pilot = initial_stage(simulator, initial, model.scenarios, streams, scenarios.feasible)
     threshold = question.sense.orient(jnp.asarray(question.measure.threshold, real()))
     prior = pilot.prior(statistics.VARIANCE_RULES[scenarios.variance], threshold)
     feasible, weights = pilot.moments.size > 0, scenarios.in_play()

@@ -34,15 +34,14 @@ class CorrectSelection(Average):
     is_regret: ClassVar[bool] = False
     verdicts: ClassVar[Verdicts] = Verdicts(
         line=None,
-        yes="has its best decision",
-        no="has no clear best decision",
-        plural="have their best decision",
+        yes="gets its best decision",
+        no="misses its best decision",
+        plural="get their best decision",
     )
 
     def words(self) -> str:
         return "Probability that the selected decision is the best"
 
     def sentence(self, output: str, amount: str, line: str) -> str:
-        return (
-            f"The decision selected for a scenario has the best {output} with probability {amount}."
-        )
+        claim = f"a scenario's selected decision has the best expected {output}"
+        return f"With probability {amount}, {claim}."

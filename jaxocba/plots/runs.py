@@ -21,7 +21,7 @@ from jaxocba.plots.looks import (
 
 def path(result: Result) -> Figure:
     """The estimate along the budget, and the final interval."""
-    figure, axes = single("runs of the model", f"estimated {result._question.measure.name}", NARROW)
+    figure, axes = single("runs of the model", result._question.measure.name, NARROW)
     axes.plot(result.budgets, result.path, color=BELOW, marker="o", markersize=3, label="estimate")
     label = f"{wording.confidence(result)} interval"
     ends = np.full(2, result.budgets[-1]), result.interval

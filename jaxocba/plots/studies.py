@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter
 
-from jaxocba.plots.looks import COLOURS, logarithmic, new_figure, single, style
+from jaxocba.plots.looks import COLOURS, logarithmic, new_figure, plain, single, style
 from jaxocba.policies import REGISTRY
 from jaxocba.studies.study import Study, average, pseudo_values
 
@@ -30,7 +30,7 @@ _LABELS = {
 
 def comparison(
     panels: Mapping[str, Study] | Mapping[str, Mapping[str, Study]],
-    measures: tuple[str, ...] = ("bias", "mae", "misclassified"),
+    measures: str | tuple[str, ...] = ("bias", "mae", "misclassified"),
     title: str = "",
 ) -> Figure:
     """Errors along the budget with 95% bands: a row for each panel, a column for each measure.
@@ -40,6 +40,7 @@ def comparison(
             recorded budgets, and a problem with its `truth`.
         measures: names of the fields of `Study.errors` or of `Study.selection`.
     """
+    measures = (measures,) if isinstance(measures, str) else measures
     is_one_panel = all(isinstance(study, Study) for study in panels.values())
     titled: Any = {"": panels} if is_one_panel else panels
     figure = new_figure(4.2 * len(measures), 3.3 * len(titled) + 0.9)
@@ -95,7 +96,7 @@ def heat_map(sweep: Any, x: str, y: str, measure: str = "misclassified") -> Figu
                 axes.text(
                     column, row, f"{value:.3f}", color=colour, ha="center", va="center", size=8
                 )
-        axes.set(title=plane.policy.item(), xlabel=x, ylabel=y)
+        axes.set(title=plain(str(plane.policy.item())), xlabel=x, ylabel=y)
         for axis, name in ((axes.xaxis, x), (axes.yaxis, y)):
             places = range(0, data.sizes[name], math.ceil(data.sizes[name] / _MAX_TICKS))
             axis.set_ticks(places, [f"{data[name].values[place]:.4g}" for place in places])
@@ -106,7 +107,9 @@ def heat_map(sweep: Any, x: str, y: str, measure: str = "misclassified") -> Figu
 def band(axes: Axes, x: np.ndarray, y: np.ndarray, error: np.ndarray, label: str, i: int) -> None:
     """Draw a line in the i-th style, with a band of 1.96 standard errors on each side."""
     colour, dashes = COLOURS[i % len(COLOURS)], _DASHES[i % len(_DASHES)]
-    axes.plot(x, y, color=colour, linestyle=dashes, label=label)
+    # A legend leaves out a label that starts with an underscore.
+    shown = plain(f" {label}" if label.startswith("_") else label)
+    axes.plot(x, y, color=colour, linestyle=dashes, label=shown)
     axes.fill_between(x, y - 1.96 * error, y + 1.96 * error, color=colour, alpha=0.2, linewidth=0)
 
 
@@ -139,7 +142,7 @@ def _curves(axes: Axes, studies: Mapping[str, Study], measure: str) -> None:
         if len(study.budgets) < 2:
             raise ValueError("a curve needs several budgets: run the study with record=20, say")
         value, error = average(pseudo_values(study, measure))
-        band(axes, np.asarray(study.budgets), value, error, name, i)
+        band(axes, np.asarray(study.budgets), value, error, str(name), i)
         finals.append(value[-1])
         starts.append(value[0])
     if measure == "bias":

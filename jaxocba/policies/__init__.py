@@ -38,6 +38,7 @@ A policy of your own needs no registration. To add one to the library, write a s
 name in `REGISTRY`, or in `RULES` if it is a `Rule`.
 """
 
+import inspect
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -136,6 +137,11 @@ def resolve(policy: PolicyLike) -> Policy:
             "policy must be a name, a function choose(cells, context), or an instance with a "
             f"method choose, priorities or allocate, not {policy!r}"
         )
+    if inspect.isfunction(policy) and _required_arguments(policy) > 2:
+        raise TypeError(
+            "a function as a policy takes (cells, context). For allocate(key, state, table), pass "
+            "an object with that method and init(key, table): see jaxocba.Rule"
+        )
     is_pytree = not jax.tree_util.all_leaves([policy])
     if is_function and not only_smooth:
         # A callable with Python numbers is static as a whole, since it may branch on them.
@@ -174,6 +180,10 @@ def _named(name: str) -> Policy:
     if name not in REGISTRY:
         raise ValueError(f"unknown policy {name!r}; the known ones are {', '.join(NAMES)}")
     return REGISTRY[name]
+
+
+def _required_arguments(function: Any) -> int:
+    return int(function.__code__.co_argcount) - len(function.__defaults__ or ())
 
 
 def _inheritance_depth(instance: object, method: str) -> int:

@@ -19,6 +19,7 @@ from jaxocba.core.precision import exact
 from jaxocba.core.problem import Problem
 from jaxocba.explaining import drivers
 from jaxocba.loop.result import Result, notes
+from jaxocba.measures import is_selection
 from jaxocba.measures.base import DecisionSummary
 from jaxocba.report.listing import PAGE, listing
 from jaxocba.wording import Output
@@ -41,18 +42,19 @@ def rendered(problem: Problem, result: Result, output: Output, **given: Any) -> 
     script, label = environment.get_template("table.js").render(), output.axis()
     found, summary = drivers(problem, result), result.decisions()
     ranked = {name: share for name, share in found.ranking.items() if share}
-    names = columns.labels(problem.decisions)
+    names, measure = columns.labels(problem.decisions), result._question.measure
     return environment.get_template("page.html").render(
         given,
         result=result,
         output=output,
         wording=wording,
-        verdicts=result._question.measure.verdicts,
+        verdicts=measure.verdicts,
         best="highest" if problem.best == "max" else "lowest",
         curve=plots.curve(problem, result, label=label),
         drivers=found,
         ranked=ranked,
         region=plots.drivers(problem, result, found, label=label) if ranked else None,
+        selected=wording.selected(result, names) if is_selection(measure) else None,
         choice=wording.choice(result, summary, names),
         decisions=list(_decisions(result, summary, names)),
         k=len(names),

@@ -46,7 +46,8 @@ class Gradient(NamedTuple):
 
     Attributes:
         value: the estimate of the gradient, as a pytree like the parameters.
-        standard_error: of each of its entries. It leaves out the bias from the bandwidth.
+        standard_error: of each of its entries, as a bootstrap root mean squared error. So it has
+            the bias from noisy means and from wrong leaders, but not that from the bandwidth.
         bandwidth: [] the one that was used, in the outputs' units.
         counts: [n, k] each cell's samples.
     """
@@ -55,6 +56,10 @@ class Gradient(NamedTuple):
     standard_error: Any
     bandwidth: Array
     counts: Array
+
+    def __repr__(self) -> str:
+        shown = (f"{name}={getattr(self, name)!r}" for name in self._fields[:-1])
+        return f"Gradient({', '.join(shown)}, ...)"
 
 
 def gradient(

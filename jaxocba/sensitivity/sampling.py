@@ -120,16 +120,21 @@ def run(
     measure, means = smoothed(sums), sums.means()
     covariance = ratio(sums.scatter(), (sums.counts * (sums.counts - 1.0))[..., None, None, None])
 
-    def resampled(key: Array) -> Array:
-        if scenarios.grows:  # The scenarios' own variation includes the simulator's noise.
-            return gradient(measure, means, jax.random.exponential(key, (scenarios.size,), real()))
+    def perturbed_means(key: Array) -> Array:
         return gradient(measure, means + _normal(key, covariance))
 
-    draws = lax.map(resampled, jax.random.split(bootstrap_key, _BOOTSTRAP_DRAWS))
+    def reweighted(key: Array) -> Array:
+        return gradient(measure, means, jax.random.exponential(key, (scenarios.size,), real()))
+
+    value, keys = gradient(measure, means), jax.random.split(bootstrap_key, _BOOTSTRAP_DRAWS)
+    replicates = lax.map(perturbed_means, keys)
+    bias = replicates.mean(axis=0) - value
+    if scenarios.grows:  # The scenarios' own variation includes the simulator's noise.
+        replicates = lax.map(reweighted, keys)
     centre = jax.tree.map(lambda x: x[0], points(means)[0])
     return Outcome(
-        value=gradient(measure, means),
-        standard_error=draws.std(axis=0, ddof=1),
+        value=value,
+        standard_error=jnp.sqrt(replicates.var(axis=0, ddof=1) + bias**2),
         bandwidth=jnp.asarray(measure.bandwidth, real()),
         counts=sums.counts,
         noise=_noise_under_kernel(measure, centre, covariance[:, :, 0, 0, 0]),
@@ -140,25 +145,38 @@ def run(
 def _neyman(sums: Sums, influence: Any, key: Array) -> Array:
     """[n, k] shares in proportion to the standard deviation that one sample adds to the gradient.
 
-    That depends on the unknown means, so its square is averaged over draws of them. The variances
-    are shrunk toward the pooled ones, and each parameter's are scaled so that all count equally.
+    That depends on the unknown means, so its square is averaged over draws of them. Each
+    parameter's shares are scaled so that all count equally.
+
+    A cell's own slopes never decide its share: their mean and variance are pooled over the cells.
+    A slope that is mostly 0, as with discrete events, would otherwise look noiseless in the cells
+    that had seen only zeros. Those would get no more samples, and bias the gradient toward 0.
 
     Args:
         influence: from the means [n, k, p, 2] to the gradient's derivatives by them.
     """
-    scatter, counts = sums.scatter(), sums.counts[..., None, None, None].astype(real())
-    own = ratio(scatter, counts - 1)
-    pooled = own.sum(axis=(0, 1)) / jnp.count_nonzero(sums.counts)
-    covariance = (scatter + SHRINKAGE * pooled) / (counts - 1 + SHRINKAGE) * (counts > 0)
+    counts = sums.counts[..., None].astype(real())
+    outputs, slopes = jnp.unstack(sums.means(), axis=-1)
+    output_scatter, slope_scatter = (sums.scatter()[..., i, i] for i in (0, 1))
+    cells = jnp.count_nonzero(counts)
+
+    pooled = ratio(output_scatter, counts - 1).sum(axis=(0, 1)) / cells
+    output_variance = (output_scatter + SHRINKAGE * pooled) / (counts - 1 + SHRINKAGE)
+    slope_variance = slope_scatter.sum(axis=(0, 1)) / (counts.sum() - cells)
+    slope_mean = (counts * slopes).sum(axis=(0, 1)) / counts.sum()
+    between_cells = (counts * (slopes - slope_mean) ** 2).sum(axis=(0, 1)) / counts.sum()
+
+    def pairs(output: Array, slope: Array) -> Array:
+        return jnp.stack(jnp.broadcast_arrays(output, slope), axis=-1) * (counts > 0)[..., None]
+
+    centre, variance = pairs(outputs, slope_mean), pairs(output_variance, slope_variance)
+    doubt = jnp.sqrt(pairs(_PLANNING_INFLATION**2 * ratio(output_variance, counts), between_cells))
 
     def add(total: Array, key: Array) -> tuple[Array, None]:
-        error = _PLANNING_INFLATION * _normal(key, ratio(covariance, counts))
-        slopes = influence(sums.means() + error)
-        return total + (slopes[..., :, None] * covariance * slopes[..., None, :]).sum(
-            (-2, -1)
-        ), None
+        means = centre + doubt * jax.random.normal(key, doubt.shape, real())
+        return total + (influence(means) ** 2 * variance).sum(axis=-1), None
 
-    start = jnp.zeros(scatter.shape[:3], real())
+    start = jnp.zeros_like(outputs)
     variances, _ = lax.scan(add, start, jax.random.split(key, _PLANNING_DRAWS))
     deviations = jnp.sqrt(jnp.maximum(variances, 0))
     shares = jnp.linalg.norm(ratio(deviations, deviations.sum(axis=(0, 1))), axis=-1)

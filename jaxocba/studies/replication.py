@@ -158,9 +158,7 @@ def compare(
             record = (run.checkpoints * run.question.pairing.cost).tolist()
     studies: dict[str, Study] = {}
     for case, family, captured in groups:
-        whole = _replicated(
-            case, family, tuple(captured.values()), numbers, intervals, engine, devices, progress
-        )
+        whole = _replicated(case, family, captured, numbers, intervals, engine, devices, progress)
         common: dict[str, Any] = {
             "measure": measures.public(case.run.question.measure),
             "replications": jnp.arange(numbers.start, numbers.stop),
@@ -200,7 +198,7 @@ def _cases(family: Family, key: Array, prepared: Callable[[Problem], Run]) -> Pr
 def _replicated(
     case: Case,
     family: Program | None,
-    captured: tuple[Policy, ...],
+    by_label: dict[str, Policy],
     numbers: range,
     intervals: bool,
     engine: str,
@@ -211,6 +209,7 @@ def _replicated(
 
     With a `family`, which gives each replication's case, `case` is only an example.
     """
+    captured = tuple(by_label.values())
     inputs = (case if family is None else family), captured
     n, checkpoints = case.run.question.scenarios.size, case.run.checkpoints
     warn_if_differentiated((case.run.question.measure, case.model, captured), "replicate")
@@ -250,8 +249,8 @@ def _replicated(
                 itemgetter(slice(len(batch_numbers))), runs if traced else fetch(runs)
             )
             if not traced:
-                for some in runs:
-                    raise_for(some.status, some.fault, batch_numbers)
+                for label, some in zip(by_label, runs, strict=True):
+                    raise_for(some.status, some.fault, batch_numbers, label)
             parts.append(runs)
             bar.update(len(batch_numbers))
     return jax.tree.map(lambda *x: jnp.asarray((jnp if traced else np).concatenate(x)), *parts)

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import jaxocba as jo
+from jaxocba import learning
 from tests.support.families import KEY, assert_same, drawn, gaussian, random_problem, samples
 from tests.support.rules import Fixed, LeastEvidence, Wanderer, least_evidence
 
@@ -155,3 +156,18 @@ def test_a_sweep_resumes_and_notices_an_edit(tmp_path):
     Edited.__qualname__ = Wanderer.__qualname__
     with pytest.raises(ValueError, match="different policy"):
         swept(Edited(3))
+
+
+def test_a_bare_allocate_is_refused():
+    with pytest.raises(TypeError, match=r"an object with that method and init"):
+        jo.estimate(PROBLEM, key=KEY, budget=900, policy=lambda key, state, table: (0, 0, state))
+
+
+@pytest.mark.slow
+def test_training_on_a_family_with_a_fixed_mask():
+    def family(key):
+        means = jax.random.normal(key, (3, 2))
+        return gaussian(means, truth=means, feasible=np.arange(6).reshape(3, 2) > 0)
+
+    gradient = learning.evolution(family, budget=200, directions=1, problems=2)
+    assert np.isfinite(gradient(jo.policies.TopTwo(), KEY)[0])

@@ -175,3 +175,19 @@ def test_with_no_more_than_the_initial_stage_it_is_the_smoothed_probability():
 def test_bad_arguments(arguments, options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         jo.gradient(*arguments, **{"key": KEY, "budget": 40_000} | options)
+
+
+@pytest.mark.slow
+def test_rare_differences_do_not_bias_the_gradient():
+    def problem(rate):
+        def simulate(key, load, decision):
+            return jax.random.bernoulli(key, rate * load) + decision
+
+        return jo.Problem(simulate, np.linspace(0.1, 0.5, 10), [0.0, 1], best="min")
+
+    def one(key):
+        return jo.gradient(problem, 1.0, key=key, budget=8000, measure=jo.Mean(), step=0.01)
+
+    found = jax.lax.map(one, jax.random.split(KEY, 200))
+    assert found.value.mean() == pytest.approx(0.3, abs=0.015)
+    assert np.mean(np.abs(found.value - 0.3) < 1.96 * found.standard_error) > 0.88

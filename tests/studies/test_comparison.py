@@ -139,3 +139,10 @@ def test_each_replication_has_its_own_problem_from_a_family():
 def test_bad_families(family, message):
     with pytest.raises(TypeError, match=message):
         jo.compare(family, key=KEY, budget=100, replications=2)
+
+
+def test_a_plot_keeps_a_label_as_text():
+    first, second = by_hand().values()
+    figure = plots.comparison({"$5 & 50% or $6": first, "_base": second}, "bias")
+    assert figure._repr_png_()
+    assert [x.get_text() for x in figure.legends[0].get_texts()] == [r"\$5 & 50% or \$6", " _base"]

@@ -43,4 +43,7 @@ def test_the_command(tmp_path, capsys):
     answer = json.loads(capsys.readouterr().out)
     assert answer["value"] > 0.99
     assert answer["settled"] == [True] * 3
-    assert "has the best output with probability" in (tmp_path / "run/report.html").read_text()
+    page = (tmp_path / "run/report.html").read_text()
+    assert "has the best expected output" in page
+    assert "y=4 (1); y=2 (1); y=0 (1)" in page
+    assert "threshold" not in page.partition("</header>")[2].partition("<figure>")[0]

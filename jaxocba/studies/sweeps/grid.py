@@ -96,11 +96,11 @@ def sweep(
     function = None if isinstance(problem, Problem) else problem
     policy_axes = {name: axes[name] for name in variants.policy_axis_names(axes, function, named)}
     problem_axes = {name: axis for name, axis in axes.items() if name not in policy_axes}
-    if function is None and (unknown := set(problem_axes) - {"threshold"}):
-        raise ValueError(
-            "to sweep more than the threshold, pass a function that makes the problem. No policy "
-            f"has a field {', '.join(sorted(unknown))}"
-        )
+    if unknown := [name for name in problem_axes if not variants.takes(function, name)]:
+        cause = "the function that makes the problem has no such argument"
+        if function is None:
+            cause = "to sweep more than the threshold, pass a function that makes the problem"
+        raise ValueError(f"No policy has a field {', '.join(unknown)}, and {cause}")
     tried, places = variants.variants(named, policy_axes)
     initials = np.array([checks.whole_number("initial", m, 2) for m in _axis("initial", initial)])
     whole = Grid(

@@ -29,18 +29,17 @@ class Variants(NamedTuple):
 def policy_axis_names(
     names: Collection[str], make: Callable[..., Any] | None, policies: Mapping[str, PolicyLike]
 ) -> list[str]:
-    """The grid's names that are a policy's fields, and that the problem's function does not take.
-
-    Without a function `make`, the problem takes only "threshold".
-    """
+    """The grid's names that are a policy's fields, and that the problem does not take."""
     fields = {field for policy in policies.values() for field in _fields(_instance(policy))}
-    candidates = [name for name in names if name in fields]
-    if make is None or not candidates:
-        return [name for name in candidates if name != "threshold"]
+    return [name for name in names if name in fields and not takes(make, name)]
+
+
+def takes(make: Callable[..., Any] | None, name: str) -> bool:
+    """Whether a problem's function has this argument. With no function, only "threshold" is one."""
+    if make is None:
+        return name == "threshold"
     parameters = inspect.signature(make).parameters
-    if any(x.kind is x.VAR_KEYWORD for x in parameters.values()):
-        return []
-    return [name for name in candidates if name not in parameters]
+    return name in parameters or any(x.kind is x.VAR_KEYWORD for x in parameters.values())
 
 
 def variants(policies: Mapping[str, PolicyLike], axes: Mapping[str, np.ndarray]) -> Variants:
