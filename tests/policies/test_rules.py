@@ -167,7 +167,8 @@ def test_a_bare_allocate_is_refused():
 def test_training_on_a_family_with_a_fixed_mask():
     def family(key):
         means = jax.random.normal(key, (3, 2))
-        return gaussian(means, truth=means, feasible=np.arange(6).reshape(3, 2) > 0)
+        problem = gaussian(np.zeros((3, 2)), feasible=np.arange(6).reshape(3, 2) > 0)
+        return problem.replace(scenarios=problem.scenarios | {"mean": means}, truth=means)
 
     gradient = learning.evolution(family, budget=200, directions=1, problems=2)
     assert np.isfinite(gradient(jo.policies.TopTwo(), KEY)[0])

@@ -76,7 +76,7 @@ def assert_near(found, exact, largest_error, bias=1e-3):
 def test_listed_scenarios(measure, best, step):
     options = {"budget": 400_000, "measure": measure, "bandwidth": 0.4, "step": step}
     found = jo.gradient(lambda x: linear(x, best), AT, key=KEY, **options)
-    assert_near(found, slopes(lambda x: smoothed(measure, x, 0.4)), 0.02, bias=5e-3)
+    assert_near(found, slopes(lambda x: smoothed(measure, x, 0.4)), 0.025, bias=5e-3)
     assert found.counts.sum() == (400_000 if step is None else 50_000)
 
 

@@ -45,5 +45,5 @@ def test_the_command(tmp_path, capsys):
     assert answer["settled"] == [True] * 3
     page = (tmp_path / "run/report.html").read_text()
     assert "has the best expected output" in page
-    assert "y=4 (1); y=2 (1); y=0 (1)" in page
+    assert "y = 4 (1); y = 2 (1); y = 0 (1)" in page
     assert "threshold" not in page.partition("</header>")[2].partition("<figure>")[0]
