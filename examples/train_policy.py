@@ -1,4 +1,4 @@
-"""Define a policy, train it through the smooth rollout, and run it as a hard policy."""
+"""Define a policy, train it by its pathwise gradient, and compare it with its first form."""
 
 import functools
 from typing import NamedTuple
