@@ -20,9 +20,7 @@ class Mine(NamedTuple):
 
 def main() -> tuple[float, float]:
     family = functools.partial(learning.random_problem, scenarios=16, decisions=2)
-    gradient = learning.pathwise(
-        family, problems=32, steps=20, batch=32, temperature=0.5, depth=100
-    )
+    gradient = learning.pathwise(family, problems=32, steps=20, batch=32, temperature=0.5)
     trained, _ = learning.train(Mine(), gradient, optax.adam(0.05), key=jax.random.key(0), steps=30)
     problem = jo.problems.benchmark(scenarios=50, decisions=2)
     studies = jo.compare(

@@ -79,7 +79,8 @@ class Network(NamedTuple):
             own,
         )
         _, cells = jax.lax.top_k(-(index + log_counts + correction).ravel(), BATCH)
-        return *jnp.unravel_index(cells, index.shape), attention
+        scenarios, decisions = jnp.unravel_index(cells, index.shape)
+        return scenarios, decisions, attention
 
 
 def untrained() -> Network:

@@ -1,6 +1,7 @@
 """The probability of correct selection on the published Branin problem."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import jax
 import numpy as np
@@ -11,7 +12,8 @@ from jaxocba.tables import Row
 
 REPLICATIONS, BUDGETS = 1000, (450, 2200)
 SURROGATES = {"surrogate": "surrogate", "short stages": jo.Surrogate(stage_ratio=1.15)}
-POLICIES = SURROGATES | {name: name for name in ("knowledge-gradient", "top-two", "cocba", "ea")}
+OTHERS = "knowledge-gradient", "top-two", "cocba", "ea"
+POLICIES: dict[str, Any] = SURROGATES | {name: name for name in OTHERS}
 
 
 def branin() -> Iterator[Row]:

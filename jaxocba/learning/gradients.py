@@ -17,7 +17,7 @@ from jaxocba.core.problem import Family, Problem
 from jaxocba.core.sense import Sense
 from jaxocba.core.shards import AXIS
 from jaxocba.derivatives import continuity
-from jaxocba.derivatives.hooks import warn_unless_finite
+from jaxocba.derivatives.hooks import caution_if, warn_unless_finite
 from jaxocba.engines.planning import ceil_div
 from jaxocba.learning.parameters import Frozen, jit_over_parameters
 from jaxocba.learning.relaxed import check_temperature, smooth_form
@@ -79,6 +79,7 @@ def pathwise(
         initial: as in `estimate`.
         depth: the most samples that a scenario can get after the initial stage, for each of its
             decisions. The time is proportional to it. The default is 10 times a cell's even share.
+            A policy can learn to rely on that limit, so it warns if most samples meet it.
 
     Returns:
         A compiled function from a policy and a key to the mean loss and its gradient, for `train`.
@@ -87,7 +88,7 @@ def pathwise(
     samples = checks.whole_number("steps", steps, 1) * checks.whole_number("batch", batch, 1)
     check_temperature(temperature)
 
-    def one(policy: Any, key: Array) -> Array:
+    def one(policy: Any, key: Array) -> tuple[Array, Array]:
         problem_key, run_key = jax.random.split(key)
         problem = unpaired(family(problem_key), "training")
         n, k = problem.shape
@@ -103,17 +104,23 @@ def pathwise(
         budget = initial_cost(problem, initial) + samples
         run = prepare(problem, key=run_key, budget=budget, initial=initial, records=1)
         smooth, model = smooth_form(policy, k), capturing.model(problem)
-        exceeds = expected_verdicts(
+        exceeds, truncated = expected_verdicts(
             run, model, smooth, samples=samples, length=length, temperature=temperature
         )
         traced = jax.make_jaxpr(lambda verdicts: loss(problem, verdicts))(exceeds)
         continuity.check_steps("the loss", traced, [True])
-        return loss(problem, exceeds)
+        return loss(problem, exceeds), truncated
 
     @numpy_semantics
     def mean(parameters: Any, frozen: Frozen, key: Array) -> Array:
         policy = frozen.policy(warn_unless_finite(parameters))
-        return jax.vmap(lambda key: one(policy, key))(jax.random.split(key, problems)).mean()
+        losses, truncated = jax.vmap(lambda key: one(policy, key))(jax.random.split(key, problems))
+        caution_if(
+            truncated.mean() > 1 / 2,
+            "this derivative is of runs in which most samples went to scenarios that `depth` cut "
+            "short. Nothing stops those in a real run, so the policy may get worse: raise `depth`",
+        )
+        return losses.mean()
 
     return jit_over_parameters(jax.value_and_grad(mean))
 

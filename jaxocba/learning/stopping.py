@@ -36,12 +36,16 @@ _SATURATED = 20  # Beyond this the sigmoid is 0 or 1, to the precision of float3
 
 def expected_verdicts(
     run: Run, model: Model, policy: Method, *, samples: int, length: int, temperature: Any
-) -> Array:
-    """[n] the probability that each scenario is judged to exceed the threshold.
+) -> tuple[Array, Array]:
+    """The outcome of the smooth run.
 
     Args:
         samples: the budget after the initial stage.
         length: how many samples to follow in each scenario, which is the most that it can get.
+
+    Returns:
+        [n] the probability that each scenario is judged to exceed the threshold, and [] the share
+        of the samples that went to scenarios which `length` cut short.
     """
     cells, contexts = _sample_paths(run, model, lax.stop_gradient(policy), length)
     first = jax.tree.map(lambda x: x[0], (cells, contexts))
@@ -57,7 +61,9 @@ def expected_verdicts(
 
     above = jnp.where(contexts.feasible, cells.above, 0).max(axis=-1)
     expected = above[0] + (drawn * jnp.diff(above, axis=0)).sum(axis=0)
-    return jnp.where(run.question.sense.exceeds(jnp.array(True)), expected, 1 - expected)
+    exceeds = jnp.where(run.question.sense.exceeds(jnp.array(True)), expected, 1 - expected)
+    truncated = lax.stop_gradient(drawn[-1]).sum() * length / samples
+    return exceeds, truncated if length < samples else 0 * truncated
 
 
 def _sample_paths(run: Run, model: Model, policy: Method, length: int) -> tuple[Cells, Context]:

@@ -57,9 +57,7 @@ def test_against_finite_differences():
 @pytest.mark.heavy
 def test_it_improves_on_ocba_2s():
     family = drawn_families.near_ties
-    gradient = learning.pathwise(
-        family, problems=8, steps=100, batch=32, temperature=0.3, depth=100
-    )
+    gradient = learning.pathwise(family, problems=8, steps=100, batch=32, temperature=0.3)
     trained, _ = learning.train(
         learning.Parametric(), gradient, optax.adam(0.05), key=KEY, steps=20
     )
@@ -67,6 +65,16 @@ def test_it_improves_on_ocba_2s():
     found = jo.compare(family, key=KEY, budget=4800, replications=200, policies=policies)
     change, error = found.difference("after", "before", "misclassified")
     assert change < min(-3 * error, -0.05 * found["before"].errors().misclassified.value[-1])
+
+
+@pytest.mark.slow
+def test_too_small_a_depth_warns():
+    def family(key):
+        return gaussian([[0], [5], [5], [-5]], truth=[0.01, 5, 5, -5])
+
+    gradient = learning.pathwise(family, problems=2, steps=40, temperature=0.1, depth=30)
+    with pytest.warns(UserWarning, match="raise `depth`"):
+        jax.block_until_ready(gradient(LEARNED, KEY))
 
 
 @pytest.mark.parametrize(

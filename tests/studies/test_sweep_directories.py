@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxocba as jo
-from jaxocba.studies.sweeps import batches, grid
+from jaxocba.studies.sweeps import batches, running
 from tests.studies import test_sweeps
 from tests.support import stored
 from tests.support.families import KEY
@@ -109,10 +109,10 @@ def test_the_digest_leaves_out_how_a_run_is_arranged(tmp_path, monkeypatch):
         confidence = jax.numpy.sin(np.arange(3.0)).sum() * problem.threshold
         return run._replace(question=run.question._replace(confidence=confidence))
 
-    prepare = grid.prepare
+    prepare = running.prepare
     options = {"key": KEY, "budget": 200, "replications": 2, "devices": jax.devices()[:1]}
     first = jo.sweep(shocked(1), {"shock": [0, 1]}, directory=tmp_path, **options)
-    monkeypatch.setattr(grid, "prepare", rearranged)
+    monkeypatch.setattr(running, "prepare", rearranged)
     assert jo.sweep(shocked(1), {"shock": [0, 1]}, directory=tmp_path, **options).identical(first)
 
 
