@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxocba.core.precision import exact
 from jaxocba.loop.result import Result
+from jaxocba.measures import is_selection
 from jaxocba.measures.base import DecisionSummary
 
 # An interval for a probability p is too wide if its width exceeds both min(_WIDE, p, 1 - p) and
@@ -75,7 +76,7 @@ def _width(result: Result) -> float:
 def number(result: Result, value: float, output: Output = PLAIN) -> str:
     """A value of what was estimated, with enough digits to tell the interval's ends apart."""
     width = _width(result)
-    if result._question.measure.max_width == 1:  # It is a probability of some kind.
+    if result.measure is None or is_selection(result.measure):
         return percent(value, width)
     text = rounded(value, places(width))
     return output.amount(text) if np.isfinite(value) else text

@@ -1,5 +1,7 @@
 """Tests of whether code runs on concrete values, or under a transformation such as `jit`."""
 
+import contextlib
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -25,3 +27,12 @@ def is_traced(tree: Any) -> bool:
 def is_staging() -> bool:
     """Whether this is inside a `jit`, where even operations on known values are traced."""
     return is_traced(jax.device_put(False))
+
+
+@contextlib.contextmanager
+def must_trace(message: str) -> Iterator[None]:
+    """Raise a TypeError with this `message` if the block needs a traced value to be concrete."""
+    try:
+        yield
+    except (jax.errors.JAXTypeError, jax.errors.TracerArrayConversionError) as error:
+        raise TypeError(message) from error

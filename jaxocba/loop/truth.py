@@ -21,7 +21,7 @@ def best_means(truth: Any, feasible: Any, sense: Sense) -> Any:
     return sense.orient(jnp.max(oriented, axis=1, where=feasible, initial=-jnp.inf))
 
 
-def shortfalls(truth: Any, feasible: Any, sense: Sense) -> Array:
+def opportunity_costs(truth: Any, feasible: Any, sense: Sense) -> Array:
     """[n, k] how far each cell's true mean falls short of its scenario's best."""
     best = best_means(truth, feasible, sense)
     return sense.orient(best[:, None] - jnp.asarray(truth, real()))
@@ -51,7 +51,7 @@ def true_value(problem: Problem, measure: Measure | None = None) -> Array | None
         return jnp.average(jnp.asarray(best, real()), weights=weights)
     if problem.truth.ndim == 1:  # The best means do not tell what a fixed decision would give.
         return None
-    regrets = jnp.average(shortfalls(problem.truth, problem.feasible, sense), 0, weights)
+    regrets = jnp.average(opportunity_costs(problem.truth, problem.feasible, sense), 0, weights)
     is_fixed = None if problem.feasible is None else jnp.all(problem.feasible, axis=0)
     return jnp.min(regrets, where=is_fixed, initial=jnp.inf)
 

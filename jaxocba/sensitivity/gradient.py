@@ -15,7 +15,7 @@ from jax.flatten_util import ravel_pytree
 from jaxocba import measures
 from jaxocba._xla.program import capture
 from jaxocba._xla.threefry import STANDARD
-from jaxocba._xla.tracing import is_traced
+from jaxocba._xla.tracing import is_traced, must_trace
 from jaxocba.cellwise.allocator import initial_samples
 from jaxocba.core import addresses, checks
 from jaxocba.core.arrays import real
@@ -140,13 +140,11 @@ def gradient(
             capturing.model(moved), *(jnp.asarray(x, real()) for x in (weights, threshold))
         )
 
-    try:
+    with must_trace(
+        "the parameters are traced, so the function that makes the problem must use them with "
+        "jax.numpy, and not for a size or a branch"
+    ):
         program, _ = capture(problem, setting, at)
-    except (jax.errors.JAXTypeError, jax.errors.TracerArrayConversionError) as error:
-        raise TypeError(
-            "the parameters are traced, so the function that makes the problem must use them with "
-            "jax.numpy, and not for a size or a branch"
-        ) from error
     streams = addresses.stream(run.root, 0, jnp.arange(n))
     perturbed = Perturbed(program, at, steps, question.scenarios, streams)
     if steps is None:

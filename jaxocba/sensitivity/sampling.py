@@ -157,7 +157,8 @@ def _neyman(sums: Sums, influence: Any, key: Array) -> Array:
     """
     counts = sums.counts[..., None].astype(real())
     outputs, slopes = jnp.unstack(sums.means(), axis=-1)
-    output_scatter, slope_scatter = (sums.scatter()[..., i, i] for i in (0, 1))
+    scatter = sums.scatter()
+    output_scatter, slope_scatter = scatter[..., 0, 0], scatter[..., 1, 1]
     cells = jnp.count_nonzero(counts)
 
     pooled = ratio(output_scatter, counts - 1).sum(axis=(0, 1)) / cells
@@ -170,15 +171,16 @@ def _neyman(sums: Sums, influence: Any, key: Array) -> Array:
         return jnp.stack(jnp.broadcast_arrays(output, slope), axis=-1) * (counts > 0)[..., None]
 
     centre, variance = pairs(outputs, slope_mean), pairs(output_variance, slope_variance)
-    doubt = jnp.sqrt(pairs(_PLANNING_INFLATION**2 * ratio(output_variance, counts), between_cells))
+    inflated = _PLANNING_INFLATION**2 * ratio(output_variance, counts)
+    standard_errors = jnp.sqrt(pairs(inflated, between_cells))
 
     def add(total: Array, key: Array) -> tuple[Array, None]:
-        means = centre + doubt * jax.random.normal(key, doubt.shape, real())
+        means = centre + standard_errors * jax.random.normal(key, centre.shape, real())
         return total + (influence(means) ** 2 * variance).sum(axis=-1), None
 
     start = jnp.zeros_like(outputs)
     variances, _ = lax.scan(add, start, jax.random.split(key, _PLANNING_DRAWS))
-    deviations = jnp.sqrt(jnp.maximum(variances, 0))
+    deviations = jnp.sqrt(variances)
     shares = jnp.linalg.norm(ratio(deviations, deviations.sum(axis=(0, 1))), axis=-1)
     return ratio(shares, shares.sum())
 

@@ -15,7 +15,7 @@ from jaxocba.engines.stage import Engine
 from jaxocba.loop import capturing, jax_loop, steps
 from jaxocba.loop.result import in_play
 from jaxocba.loop.state import Run
-from jaxocba.loop.truth import best_means, shortfalls, true_value, true_verdicts
+from jaxocba.loop.truth import best_means, opportunity_costs, true_value, true_verdicts
 from jaxocba.measures.base import share
 from jaxocba.policies import Policy
 from jaxocba.policies.switch import Switch
@@ -125,7 +125,7 @@ def one_replication(
 def _with_selection(summary: RunSummary, case: Case, leaders: Array) -> RunSummary:
     """Add how good the `leaders` [records, n] are. A scenario of weight 0 counts as correct."""
     scenarios = case.run.question.scenarios
-    gaps = shortfalls(case.truth, scenarios.feasible, case.run.question.sense)
+    gaps = opportunity_costs(case.truth, scenarios.feasible, case.run.question.sense)
     lost = jnp.take_along_axis(gaps.T, leaders, axis=0)
     weights = None
     if scenarios.weights is not None:

@@ -13,7 +13,7 @@ from jax import Array, lax
 from jaxocba import measures
 from jaxocba._xla.compiling import compiled
 from jaxocba._xla.program import Program, capture
-from jaxocba._xla.tracing import is_traced
+from jaxocba._xla.tracing import is_traced, must_trace
 from jaxocba.core import checks
 from jaxocba.core.addresses import root_key_data
 from jaxocba.core.devices import Devices, chosen, fetch, on_each_device, require_memory
@@ -186,13 +186,11 @@ def _cases(family: Family, key: Array, prepared: Callable[[Problem], Run]) -> Pr
         problem = _member(family, key, number)
         return Case.of(problem, prepared(problem))
 
-    try:
+    with must_trace(
+        "a family of problems is traced, so it must draw with jax.random and compute with "
+        "jax.numpy, and every problem must have the same shape"
+    ):
         return capture(family, case, np.uint32(0))[0]
-    except (jax.errors.JAXTypeError, jax.errors.TracerArrayConversionError) as error:
-        raise TypeError(
-            "a family of problems is traced, so it must draw with jax.random and compute with "
-            "jax.numpy, and every problem must have the same shape"
-        ) from error
 
 
 def _replicated(

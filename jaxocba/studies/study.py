@@ -164,7 +164,7 @@ def pseudo_values(study: Study, metric: str) -> np.ndarray:
     if metric == "value":
         return np.asarray(study.path, float)
     if metric in ERRORS:
-        return error_terms(study.path, study._truth(), study.misclassified)[metric]
+        return error_pseudo_values(study.path, study._truth(), study.misclassified)[metric]
     if study.correct is None:
         raise ValueError(
             f"{metric} needs the true mean of every cell: give the problem a `truth` of the shape "
@@ -177,7 +177,7 @@ def pseudo_values(study: Study, metric: str) -> np.ndarray:
     return np.take_along_axis(correct, worst, axis=-1)[..., 0].astype(float)
 
 
-def error_terms(path: Any, truth: Any, misclassified: Any) -> dict[str, np.ndarray]:
+def error_pseudo_values(path: Any, truth: Any, misclassified: Any) -> dict[str, np.ndarray]:
     """`pseudo_values` for all `Errors`, from estimates and a `truth` [..., replications or 1]."""
     error = np.asarray(path, float) - np.asarray(truth, float)[..., None]
     rmse = np.sqrt(np.mean(error**2, axis=-2, keepdims=True))

@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from jaxocba._xla.compiling import compiled
 from jaxocba._xla.program import Program, capture
+from jaxocba._xla.tracing import must_trace
 from jaxocba.core import precision
 from jaxocba.core.arrays import take
 from jaxocba.core.devices import Devices, fetch, on_each_device
@@ -124,13 +125,11 @@ def maker(
     """Trace `case(make(**point))` as a function of a point, which is one row of `values`."""
     precision.check("grid", values)
     point = {name: column[0] for name, column in values.items()}
-    try:
+    with must_trace(
+        f"a sweep traces {', '.join(values)}, so the function that makes the problem must use "
+        "them with jax.numpy, and not for a size or a branch"
+    ):
         return capture(make, lambda make, point: case(make(**point)), point)[0]
-    except (jax.errors.JAXTypeError, jax.errors.TracerArrayConversionError) as error:
-        raise TypeError(
-            f"a sweep traces {', '.join(values)}, so the function that makes the problem must use "
-            "them with jax.numpy, and not for a size or a branch"
-        ) from error
 
 
 @compiled(static=2, options=planning.options)

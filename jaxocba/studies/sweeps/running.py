@@ -20,7 +20,7 @@ from jaxocba.measures.tail import Tail
 from jaxocba.policies import PolicyLike
 from jaxocba.scenarios import listed
 from jaxocba.studies.case import Case
-from jaxocba.studies.study import average, error_terms
+from jaxocba.studies.study import average, error_pseudo_values
 from jaxocba.studies.sweeps.batches import Job, maker
 from jaxocba.studies.sweeps.store import SweepStore, identity
 
@@ -134,7 +134,7 @@ class Grid(NamedTuple):
         terms = {self.estimate: store.path}
         variables: dict[str, Any] = {}
         if case.true_value is not None:
-            terms |= error_terms(store.path, store.truth[:, None], store.misclassified)
+            terms |= error_pseudo_values(store.path, store.truth[:, None], store.misclassified)
             variables["truth"] = dimensions[2:-1], store.truth.reshape(shape[1:])[0]
         if case.has_cell_truth:
             terms |= {"pcs": store.correct_share, "opportunity_cost": store.opportunity_cost}
