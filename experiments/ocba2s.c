@@ -4,29 +4,38 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <time.h>
+// It computes in float64, or with -DFLOAT32 in float32.
+#ifdef FLOAT32
+typedef float real;
+enum { MANTISSA = 24 };
+#else
+typedef double real;
+enum { MANTISSA = 53 };
+#endif
 enum { N = 500, K = 20, LEAVES = 512, M0 = 10 };
-static double m[N][K], mean[N][K], m2[N][K], apsc[N][K], score[LEAVES], alpha;
+static real m[N][K], mean[N][K], m2[N][K], apsc[N][K], score[LEAVES], alpha;
 static int next[N], tree[2 * LEAVES];
 static uint64_t state = 1;
 
-static inline double uniform(void) {
+static inline real uniform(void) {
   uint64_t z = state += 0x9e3779b97f4a7c15;
   z = (z ^ z >> 30) * 0xbf58476d1ce4e5b9;
   z = (z ^ z >> 27) * 0x94d049bb133111eb;
-  return ((z ^ z >> 31) >> 11) * 0x1p-53;
+  return (int64_t)((z ^ z >> 31) >> (64 - MANTISSA)) / (real)(1LL << MANTISSA);
 }
 static inline void sample(int i, int j) {
-  double y = .45 + (i + 1) / 5000. - j / 5. + uniform() - .5, d = y - mean[i][j];
+  real y = (real).45 + (i + 1) / (real)5000 - j / (real)5 + uniform() - (real).5;
+  real d = y - mean[i][j];
   mean[i][j] += d / ++m[i][j];
   m2[i][j] += d * (y - mean[i][j]);
-  double gap = m[i][j] * (mean[i][j] - alpha);
-  apsc[i][j] = m2[i][j] / (m2[i][j] + gap * gap * (m[i][j] - 1) + 1e-300);
+  real gap = m[i][j] * (mean[i][j] - alpha);
+  apsc[i][j] = m2[i][j] / (m2[i][j] + gap * gap * (m[i][j] - 1) + (real)1e-30);
 }
 static inline void rescore(int i) {
-  double product = 1, sum = 0, up = -1, down = -1;
+  real product = 1, sum = 0, up = -1, down = -1;
   int ju = 0, jd = 0;
   for (int j = 0; j < K; j++) {
-    double p = apsc[i][j];
+    real p = apsc[i][j];
     if (mean[i][j] > alpha) { product *= p; sum += p; if (p > up) up = p, ju = j; }
     else if (p > down) down = p, jd = j;
   }

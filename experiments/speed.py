@@ -34,9 +34,9 @@ def seconds(job: Callable[[], object]) -> float:
     return time.perf_counter() - began
 
 
-def c_baseline(folder: Path, avx2: bool) -> Timer:
-    program, source = folder / "ocba2s", ROOT / "experiments" / "ocba2s.c"
-    flags = ["-O3", "-march=native", *(["-mno-avx512f"] if avx2 else [])]
+def c_baseline(folder: Path, bits: int, avx2: bool) -> Timer:
+    program, source = folder / f"float{bits}", ROOT / "experiments" / "ocba2s.c"
+    flags = ["-O3", "-march=native", f"-DFLOAT{bits}", *(["-mno-avx512f"] if avx2 else [])]
     subprocess.run([os.environ.get("CC", "cc"), *flags, source, "-o", program], check=True)
     return lambda: float(subprocess.check_output([program, "100"]).split()[1])
 
@@ -99,8 +99,10 @@ def main() -> None:
         os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
     with tempfile.TemporaryDirectory() as folder:
         timers = {
-            "C": (c_baseline(Path(folder), args.avx2), 0),
-            "level": (engine("level", 448), 448),
+            "C, float64": (c_baseline(Path(folder), 64, args.avx2), 0),
+            "C, float32": (c_baseline(Path(folder), 32, args.avx2), 0),
+            "level, 1000 replications": (engine("level", 1000), 1000),
+            "level, 64 replications": (engine("level", 64), 64),
             "level, 20 recorded budgets": (engine("level", 224, 20), 224),
             "sequential": (engine("sequential", 64), 64),
             "simulator alone": (floor(), 500),
@@ -116,6 +118,7 @@ def main() -> None:
             "fastest": times.min(),
             "slowest": times.max(),
             "time_over_c": np.median(times / turns[:, 0]),
+            "time_over_c_float32": np.median(times / turns[:, 1]),
             "compile_s": (cold[name] - np.median(times)) * runs * EXTRA / 1e9 if runs else np.nan,
             "device": jax.devices()[0].device_kind if runs else "cpu",
             "jax": jax.__version__,

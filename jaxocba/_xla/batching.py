@@ -9,7 +9,6 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
-import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxocba._xla import OFF, unstable
@@ -46,27 +45,6 @@ if "batch_max" not in OFF:
 def sequential_vmap(function: Callable[..., T]) -> Callable[..., T]:
     """Make `vmap` loop over the runs, where one run fits the processor's cache and all do not."""
     return function if "lanes" in OFF else unstable.sequential_vmap(function)
-
-
-def runs_last(function: Callable[..., Array]) -> Callable[..., Array]:
-    """Make `vmap` put the runs on a trailing axis of `x` in `function(x, *others)`.
-
-    With the runs on the leading axis, a gather moves single numbers. With them last, it moves
-    contiguous rows. `function` must carry any extra trailing axes of `x` over to its result. If
-    any of `others` is batched, this is plain `vmap`.
-    """
-    if "lanes" in OFF:
-        return function
-    wrapped = unstable.custom_vmap(function)
-
-    @wrapped.def_vmap
-    def rule(axis_size: int, in_batched: list[bool], x: Array, *others: Array) -> tuple[Any, bool]:
-        if any(in_batched[1:]):
-            in_axes = [0 if is_batched else None for is_batched in in_batched]
-            return jax.vmap(function, in_axes)(x, *others), True
-        return jnp.moveaxis(wrapped(jnp.moveaxis(x, 0, -1), *others), -1, 0), True
-
-    return wrapped
 
 
 def merge_runs_into_lanes(function: Callable[..., T]) -> Callable[..., T]:

@@ -13,7 +13,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
-from jax import Array, lax
+from jax import lax
 
 from jaxocba._xla import OFF, unstable
 
@@ -26,27 +26,6 @@ def fence(tree: T) -> T:
         return tree
     barrier = lax.optimization_barrier if unstable.JAX_VERSION >= (0, 12) else _identity_call()
     return lax.platform_dependent(tree, cpu=barrier, default=_identity)
-
-
-def fence_pair(pair: tuple[Array, Array]) -> tuple[Array, Array]:
-    """Fence two uint32 arrays, such as the halves of a key, so that one kernel computes both.
-
-    Deriving a key and drawing from it make one long chain of dependent instructions, and a
-    processor pipelines two short kernels far better. But a kernel has only one output, so `fence`
-    would derive the key twice, once for each half.
-    """
-    if "fence" in OFF:
-        return pair
-    return lax.platform_dependent(pair, cpu=_fence_as_complex, default=_identity)
-
-
-def _fence_as_complex(pair: tuple[Array, Array]) -> tuple[Array, ...]:
-    """Pack the pair in complex64, which is the only 64-bit type that JAX always has.
-
-    No arithmetic is done on it, so every bit pattern survives, even that of a NaN.
-    """
-    packed = fence(lax.complex(*(lax.bitcast_convert_type(x, "float32") for x in pair)))
-    return tuple(lax.bitcast_convert_type(x, "uint32") for x in (packed.real, packed.imag))
 
 
 def grouped_call(function: Callable[..., T], *args: Any) -> T:

@@ -55,8 +55,16 @@ class Code:
 
     @functools.cached_property
     def runnable(self) -> Jaxpr:
-        """The jaxpr that is evaluated, in which linear algebra cannot deadlock."""
-        return lapack.wrap_operations(self.jaxpr)
+        """The jaxpr that is evaluated, whose products are precise, and which cannot deadlock."""
+        products = {"dot_general", "conv_general_dilated"}
+        return lapack.wrap_operations(jaxprs.replace_equations(self.jaxpr, products, _precise))
+
+
+def _precise(product: Equation) -> Equation:
+    """Give a product full precision, unless the user chose one. A GPU's default is TF32."""
+    if product.params["precision"] is not None:
+        return product
+    return product.replace(params=product.params | {"precision": (jax.lax.Precision.HIGHEST,) * 2})
 
 
 @jax.tree_util.register_dataclass

@@ -34,6 +34,7 @@ from jax import Array, lax
 from jax.scipy.special import ndtr
 
 from jaxocba.cellwise.best_mean import BestMeanLikelihood
+from jaxocba.core.arrays import segment_sum
 
 # A margin must be this many typical standard errors above the threshold to count. Otherwise many
 # scenarios together would resolve a finer difference than the normal approximation deserves.
@@ -162,7 +163,7 @@ def _merge_similar(rows: _Rows, best: BestMeanLikelihood) -> _Rows:
     classes = z_class.astype(jnp.int32) * _ERROR_CLASSES + error_class.astype(jnp.int32)
 
     columns = jnp.column_stack([rows.likelihood, rows.weights, jnp.ones_like(rows.size)])
-    sums = jax.ops.segment_sum(columns * rows.size[:, None], classes, _Z_CLASSES * _ERROR_CLASSES)
+    sums = segment_sum(columns * rows.size[:, None], classes, _Z_CLASSES * _ERROR_CLASSES)
     means = sums / jnp.maximum(sums[:, -1:], 1)
     return _Rows(means[:, :-2] + _LEAST_LIKELIHOOD, weights=means[:, -2], size=sums[:, -1])
 

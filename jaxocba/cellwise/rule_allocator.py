@@ -12,7 +12,6 @@ from jaxocba.cellwise.allocator import PolicyAllocator
 from jaxocba.core import features
 from jaxocba.core.arrays import real
 from jaxocba.core.checks import one_of
-from jaxocba.core.devices import require_memory
 from jaxocba.core.problem import Problem
 from jaxocba.core.sampler import Sampled
 from jaxocba.core.statistics import Moments
@@ -81,8 +80,9 @@ class RuleAllocator(PolicyAllocator):
             raise ValueError(
                 "the level engine needs a per-scenario policy, and a rule sees the whole table"
             )
-        require_memory(planning.footprint(work, None), device)
-        return Plan(RuleEngine(costly), planning.batch(work, None, planning.hardware_of(device)))
+        to_fill = planning.hardware_of(device).sequential_runs
+        batch = planning.batch(work, planning.footprint(work, None), to_fill, device)
+        return Plan(RuleEngine(costly), batch)
 
     def runs_per_call(self, budget: int) -> int:
         return int(_SAMPLES_PER_CALL // budget)

@@ -16,11 +16,11 @@ o(x) > Q + 5, where 5 is `_GROUP_SPAN`. A cell's group holds the noisy cells wit
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxocba.core import statistics
+from jaxocba.core.arrays import segment_sum
 from jaxocba.core.pilot import Pilot
 from jaxocba.core.statistics import Moments
 
@@ -129,7 +129,7 @@ def find_groups(
         """[arrays, octaves] sums over the cells up to each octave. One pass compiles faster."""
         columns = jnp.where(noisy, jnp.stack(arrays), 0).astype(sample_variance.dtype)
         columns = columns.reshape(len(arrays), -1).T
-        by_octave = jax.ops.segment_sum(columns, octave(variance).ravel(), _OCTAVES)
+        by_octave = segment_sum(columns, octave(variance).ravel(), _OCTAVES)
         return jnp.cumsum(by_octave, axis=0).T
 
     (count_up_to,) = cumulative_sums(sample_variance, sample_variance > 0)

@@ -1,4 +1,4 @@
-"""Time and check the main kinds of run on whatever device JAX finds. Exits with 1 if one fails."""
+"""Compare the device with the reference, then time some runs on it. Exits with 1 on a fault."""
 
 import argparse
 import platform
@@ -10,15 +10,37 @@ import jax
 import numpy as np
 
 import jaxocba as jo
-from jaxocba import tables
+from jaxocba import reference, tables
 from jaxocba.cli import options
 from jaxocba.core import activity
+from jaxocba.core.arrays import take
 from jaxocba.core.status import SimulationError
 from jaxocba.loop.truth import true_value
 
 _TREATMENTS_EVPPI = 536.52  # The last check's problem has this true value of information.
 _USUAL_RMSE = 0.004, 0.015  # The benchmark's study passes if its final RMSE is between these.
 _MAX_RELATIVE_WIDTH = 0.6  # An interval passes only if it is narrower than this times the truth.
+# In float32, scores that nearly tie may be ordered differently, which moves a few samples.
+_MAX_SHARE_MOVED = 0.01
+_MAX_DIFFERENCE_OF_MEANS = 1e-5  # in the cells that got the same samples
+
+
+class Agreement(NamedTuple):
+    """How an engine's runs on the device differ from those of `jaxocba.reference` on the CPU.
+
+    Attributes:
+        samples_moved: the share of the allocated samples that went to another cell.
+        difference_of_means: the largest, among the cells that got the same samples.
+    """
+
+    engine: str
+    samples_moved: float
+    difference_of_means: float
+
+    @property
+    def outcome(self) -> str:
+        is_close = self.difference_of_means <= _MAX_DIFFERENCE_OF_MEANS
+        return "ok" if is_close and self.samples_moved <= _MAX_SHARE_MOVED else "WRONG ANSWER"
 
 
 class Check(NamedTuple):
@@ -36,7 +58,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> str:
     device = jax.devices()[0]
-    rows = [_timed(*check) for check in _checks()]
+    with activity.shown("comparing the device with the reference"):
+        compared = [x._asdict() | {"outcome": x.outcome} for x in _agreements()]
+    agrees = all(row["outcome"] == "ok" for row in compared)
+    rows = [_timed(*check) for check in _checks()] if agrees else []
     system = {
         "device": f"{device.platform}: {device.device_kind}",
         "devices": jax.device_count(),
@@ -46,10 +71,43 @@ def run(args: argparse.Namespace) -> str:
         "system": f"{platform.system()} {platform.machine()}",
     }
     head = ", ".join(f"{name} {value}" for name, value in system.items())
-    text = options.json_or_text(args, system | {"checks": rows}, f"{head}\n{tables.text(rows)}")
-    if any(row["outcome"] != "ok" for row in rows):
+    times = tables.text(rows) if agrees else "Nothing was timed."
+    text = f"{head}\n\nAgainst the reference on the CPU:\n{tables.text(compared)}\n\n{times}"
+    text = options.json_or_text(args, system | {"reference": compared, "checks": rows}, text)
+    if any(row["outcome"] != "ok" for row in compared + rows):
         raise SimulationError(f"a check failed\n{text}")
     return text
+
+
+def _agreements() -> list[Agreement]:
+    """Run OCBA-2S on a small benchmark, by the reference and by each engine."""
+    problem = jo.problems.benchmark(threshold=0.5, scenarios=64, decisions=4, spacing=0.05)
+    initial, allocated = 10, 10_000
+    budget = initial * problem.shape[0] * problem.shape[1] + allocated
+
+    def sample(i: jax.Array, j: jax.Array, index: jax.Array) -> jax.Array:
+        key = jo.sample_key(jax.random.key(0), scenario=i, decision=j, index=index)
+        return problem.simulate(key, take(problem.scenarios, i), take(problem.decisions, j))
+
+    with jax.default_device(_cpu()):
+        right = reference.ocba_2s(sample, problem.shape, problem.threshold, budget, initial)
+    counts, means = np.asarray(right.counts), np.asarray(right.means)
+
+    def agreement(engine: str) -> Agreement:
+        settings: dict[str, Any] = {"initial": initial, "variance": "sample", "engine": engine}
+        found = jo.estimate(problem, key=jax.random.key(0), budget=budget, **settings)
+        moved = np.asarray(found.counts) - counts
+        difference = np.abs(np.asarray(found.means) - means).max(where=moved == 0, initial=0)
+        return Agreement(engine, float(np.abs(moved).sum() / 2 / allocated), float(difference))
+
+    return [agreement("level"), agreement("sequential")]
+
+
+def _cpu() -> Any:
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError as error:
+        raise ValueError("the reference runs on the CPU: add `cpu` to JAX_PLATFORMS") from error
 
 
 def _timed(name: str, job: Callable[[], Any], is_right: Callable[[Any], bool]) -> tables.Row:
@@ -91,17 +149,13 @@ def _checks() -> Iterator[Check]:
     def information() -> jo.Result:
         return estimate(jo.problems.treatments((7, 16)), 10_000, measure=jo.ValueOfInformation())
 
-    def agrees_with_level_engine(result: jo.Result) -> bool:
-        differs = on_engine("level").counts != result.counts
-        return bool(np.mean(differs) < 0.01)  # In float32, near ties may be broken differently.
-
     def has_usual_error(study: jo.Study) -> bool:
         low, high = _USUAL_RMSE
         return bool(low < study.errors().rmse.value[-1] < high)
 
     truth = true_value(put)
     yield Check("one run", lambda: on_engine("level"), _covers(truth))
-    yield Check("the same, sequential", lambda: on_engine("sequential"), agrees_with_level_engine)
+    yield Check("the same, sequential", lambda: on_engine("sequential"), _covers(truth))
     yield Check("64 replications", study, has_usual_error)
     yield Check("the surrogate", surrogate, _covers(truth))
     yield Check("a value of information", information, _covers(_TREATMENTS_EVPPI))

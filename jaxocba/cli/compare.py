@@ -27,7 +27,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("name", metavar="NAME", help=", ".join(options.BUILT_IN))
     add("--policies", nargs="+", default=PAPER, metavar="POLICY", help="(default: the paper's six)")
-    add("--replications", type=int, default=100, help="(default 100)")
+    options.add_replications(parser)
     add("--live", action="store_true", help="hospital: run the model, do not resample its table")
     add("--out", type=Path, help="a folder for the table and the plot")
     options.add_single_problem(parser)
@@ -47,6 +47,7 @@ def run(args: argparse.Namespace) -> str:
             problem,
             budget=budget,
             replications=args.replications,
+            batch_size=args.batch_size,
             policies=args.policies,
             record=20,
             progress=show_bar,

@@ -58,6 +58,17 @@ def add_shared(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--process-id", type=int, help="which one this is, from 0")
 
 
+def add_replications(parser: argparse.ArgumentParser) -> None:
+    """Add the options of a study's size."""
+    add = parser.add_argument
+    add("--replications", type=int, default=100, help="(default 100)")
+    add(
+        "--batch-size",
+        type=int,
+        help="runs that a device takes at once (default: by memory)",
+    )
+
+
 def add_measure(parser: argparse.ArgumentParser) -> None:
     """Add the flags that ask for another measure than the probability."""
     add = parser.add_mutually_exclusive_group().add_argument

@@ -43,7 +43,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     add("--policies", nargs="+", metavar="POLICY", help="(default ocba-2s, or the measure's own)")
     options.add_measure(parser)
-    add("--replications", type=int, default=100, help="(default 100)")
+    options.add_replications(parser)
     add(
         "--out",
         type=Path,
@@ -76,6 +76,7 @@ def run(args: argparse.Namespace) -> str:
             policies=args.policies,
             measure=measure,
             replications=args.replications,
+            batch_size=args.batch_size,
             directory=args.out if jax.process_count() == 1 else None,
             progress=show_bar,
             **options.settings(args),

@@ -1,5 +1,6 @@
 """Array operations whose result does not depend on how they are batched or compiled."""
 
+import operator
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -79,6 +80,58 @@ def put(tree: T, index: Array, rows: Any) -> T:
         tree,
         rows,
     )
+
+
+def add_at(totals: Array, index: Array, rows: Array) -> Array:
+    """`totals.at[index].add(rows)`, with the same rounding every time. Indices may repeat.
+
+    A CPU adds the rows in turn. A GPU would add them atomically, in no fixed order, so there the
+    rows of each index are summed first. Indices past the end are dropped.
+    """
+    return lax.platform_dependent(
+        totals,
+        index,
+        rows,
+        cpu=lambda totals, index, rows: totals.at[index].add(rows, mode="drop"),
+        default=add_by_sorting,
+    )
+
+
+def add_by_sorting(totals: Array, index: Array, rows: Array) -> Array:
+    """`add_at`, by a stable sort and a segmented prefix sum (Hillis and Steele, 1986)."""
+    place = jnp.arange(len(index), dtype=jnp.int32)
+    index, order = lax.sort_key_val(index.astype(jnp.int32), place)
+
+    def double(power: Array, sums: Array) -> Array:
+        earlier = place - (jnp.int32(1) << power)
+        other_index, others = take((index, sums), jnp.maximum(earlier, 0))
+        same = (earlier >= 0) & (other_index == index)
+        return sums + jnp.where(same.reshape(-1, *(1,) * (sums.ndim - 1)), others, 0)
+
+    powers = jnp.arange((len(index) - 1).bit_length(), dtype=jnp.int32)
+    sums, _ = lax.scan(lambda sums, power: (double(power, sums), None), rows[order], powers)
+    # The last row of each index holds its sum. The others go to distinct places past the end.
+    is_last = jnp.append(index[1:] != index[:-1], True) & (index < len(totals))
+    index = jnp.where(is_last, index, len(totals) + place)
+    return totals.at[index].add(sums, mode="drop", unique_indices=True)
+
+
+def segment_sum(rows: Array, segments: Array, count: int) -> Array:
+    """`jax.ops.segment_sum`, by `add_at`."""
+    return add_at(jnp.zeros((count, *rows.shape[1:]), rows.dtype), segments, rows)
+
+
+def differentiable_rows(matrix: Array, index: Array) -> Array:
+    """`matrix[index]`, for a finite matrix, with a gradient that has the same rounding every time.
+
+    The gradient of a gather is a scatter-add, so on a GPU this is a product with indicators.
+    """
+
+    def by_product(matrix: Array, index: Array) -> Array:
+        indicators = jax.nn.one_hot(index, len(matrix), dtype=matrix.dtype)
+        return jnp.matmul(indicators, matrix, precision="highest")
+
+    return lax.platform_dependent(matrix, index, cpu=operator.getitem, default=by_product)
 
 
 def padded(tree: T, n: int) -> T:

@@ -94,11 +94,14 @@ def fetch(tree: T) -> T:
     return jax.tree.map(one, tree)
 
 
-def require_memory(size: int, device: Device) -> None:
+def require_memory(
+    size: int,
+    device: Device,
+    remedy: str = "use fewer scenarios, decisions, replications or recorded budgets",
+) -> None:
     """Raise a `MemoryError` if a job needs `size` bytes and `device` does not have them."""
     if size > capacity(device):
         raise MemoryError(
             f"this needs about {size / 1e9:,.1f} GB of memory and the device has "
-            f"{capacity(device) / 1e9:,.1f} GB: use fewer scenarios, decisions, replications or "
-            "recorded budgets"
+            f"{capacity(device) / 1e9:,.1f} GB: {remedy}"
         )

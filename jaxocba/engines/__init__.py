@@ -68,6 +68,7 @@ The files, in reading order
     stage        what an engine takes and returns, and how scenarios are scored
     simulator    a JAX simulator as the source of samples
     step         one more sample in each of some scenarios: the inner loop of both engines
+    tables       how those scenarios' cells are stored meanwhile, on a CPU and on a GPU
     sequential   the sequential engine, with `tree`, its tournament tree
     level        the level engine: its windows and the rollback (step 4)
     speculation  steps 1 and 2
@@ -81,7 +82,7 @@ The files, in reading order
 
 Some calls only steer the compiler (see `jaxocba._xla`). To follow the algorithm, read `fence(x)`,
 `batch_max(x)` and `batch_min(x)` as `x`, `grouped_call(f, x)` as `f(x)`, and
-`merge_runs_into_lanes(f)` and `runs_last(f)` as `f`. A *run* there is one replication under `vmap`.
+`merge_runs_into_lanes(f)` as `f`. A *run* there is one replication under `vmap`.
 On one device, `shards.sum(x)` is `x.sum()`, and likewise `max` and `min`, while `shards.number(x)`
 and `shards.gather(x)` are `x`. `take` and `put` read and write the same rows of a pytree's leaves.
 """

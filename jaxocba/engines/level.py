@@ -164,9 +164,8 @@ def _find_cut(
     scenarios = jnp.arange(len(first_level), dtype=jnp.int32)
     committed = index.count_at_least(commit_level(speculation.level, scenarios, shards))
     size = jnp.minimum(need, shards.sum(committed))
-    low = shards.max(speculation.level)  # no committed sample has a lower level
     steps = speculation.log.levels.shape[1]
-    Carry = tuple[Array, Array, Array]  # the latest cut's counts, `high` for the next, and `above`
+    Carry = tuple[Array, log.Bracket, Array]  # the latest cut, the next one's bracket, and `above`
 
     def at_last_sample(logged: Array, counts: Array, otherwise: Array) -> Array:
         """[n] what was `logged` for each scenario's last sample in a cut, or else `otherwise`."""
@@ -176,21 +175,27 @@ def _find_cut(
         )
 
     def cut_at(checkpoint: Array, carry: Carry) -> Carry:
-        _, high, above = carry
-        counts, high = log.cut(index, jnp.clip(offsets[checkpoint], 0, size), low, high, shards)
+        _, bracket, above = carry
+        counts, bracket = log.cut(index, jnp.clip(offsets[checkpoint], 0, size), bracket, shards)
         if speculation.log.above is not None:
             verdicts = at_last_sample(speculation.log.above, counts, first_verdicts)
             above = above.at[checkpoint].set(
                 jnp.where(offsets[checkpoint] >= 0, verdicts, above[checkpoint])
             )
-        return counts, high, above
+        return counts, bracket, above
 
     # The last of these checkpoints is the first at or beyond the window's end. It is clipped to
     # that end, and so gives the window's own cut. A later window overwrites its verdicts.
     first = batch_min(jnp.sum(offsets < 0))
     last = jnp.minimum(batch_max(jnp.sum(offsets < size)), len(offsets) - 1)
-    start = jnp.zeros_like(scenarios), shards.max(first_level), above
-    counts, _, above = lax.fori_loop(first, last + 1, cut_at, start)
+    nothing = jnp.zeros_like(scenarios)
+    all_committed = log.Bracket(
+        low=shards.max(speculation.level),
+        high=shards.max(first_level),
+        most=committed,
+        fewest=nothing,
+    )
+    counts, _, above = lax.fori_loop(first, last + 1, cut_at, (nothing, all_committed, above))
     counts = jnp.where(stride > 1, counts - counts % steps, counts)  # only whole coarse blocks
     return _Cut(
         counts=counts,

@@ -5,7 +5,6 @@ never rise, so the first so many samples in that order are the first few of each
 therefore a count [n], and binary searches can find it without sorting the samples.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -85,17 +84,14 @@ class Index(NamedTuple):
         steps = self.log.levels.shape[1]
         known = fewest // steps
         unknown = (self.blocks if most is None else most // steps) - known
-        offset, end = self.start + known, len(self.last_level) - 1
-        whole_blocks = known + _prefix_length(
-            lambda i: take(self.last_level, jnp.minimum(offset + i, end)) >= level,
-            length=unknown,
-            bits=32 - lax.clz(batch_max(unknown.max())),
-        )
-        first_sample = fence(self.entry(whole_blocks) * steps)
-        remainder = _prefix_length(
-            lambda i: take(self.log.levels.ravel(), first_sample + i) >= level,
+        longest = batch_max(unknown.max())
+        whole_blocks = known + _search(self.last_level, level, self.start + known, unknown, longest)
+        remainder = _search(
+            self.log.levels.ravel(),
+            level,
+            first=self.entry(whole_blocks) * steps,
             length=jnp.where(whole_blocks < self.blocks, steps - 1, 0).astype(jnp.int32),
-            bits=(steps - 1).bit_length(),
+            longest=steps - 1,
         )
         return whole_blocks * steps + remainder
 
@@ -110,7 +106,7 @@ def index(log: Log, used: Array, blocks: Array) -> Index:
     return Index(log, start, blocks, entries, last_level)
 
 
-class _Bracket(NamedTuple):
+class Bracket(NamedTuple):
     """The level of a cut's last sample lies in [low, high], and its counts in [fewest, most]."""
 
     low: Array
@@ -119,7 +115,7 @@ class _Bracket(NamedTuple):
     fewest: Array  # [n] the samples higher than `high`
 
 
-def cut(index: Index, size: Array, low: Array, high: Array, shards: Shards) -> tuple[Array, Array]:
+def cut(index: Index, size: Array, start: Bracket, shards: Shards) -> tuple[Array, Bracket]:
     """Find the first `size` samples in Algorithm 1's order, by bisection on the level.
 
     The bisection ends when the samples left in the bracket all have one level, or all belong to one
@@ -128,48 +124,56 @@ def cut(index: Index, size: Array, low: Array, high: Array, shards: Shards) -> t
     Args:
         index: the log's index.
         size: how many samples the cut has, over all devices.
-        low, high: bounds on the level of the last of them.
+        start: a bracket that holds the cut.
         shards: how the scenarios are shared among devices.
 
     Returns:
-        [n] how many of them each scenario has, and a `high` that holds for any larger cut.
+        [n] how many of them each scenario has, and `start` narrowed for any larger cut.
     """
 
-    def unresolved(bracket: _Bracket) -> Array:
+    def unresolved(bracket: Bracket) -> Array:
         low, high, most, fewest = bracket
         return batch_max((low < high) & (shards.sum(most > fewest) > 1))
 
-    def halve(bracket: _Bracket) -> _Bracket:
+    def halve(bracket: Bracket) -> Bracket:
         low, high, most, fewest = bracket
         # This is the midpoint, rounded up, in a form that cannot overflow.
         middle = (low >> 1) + (high >> 1) + ((low | high) & 1)
         counts = index.count_at_least(middle, fewest, most)
         enough = (shards.sum(counts) >= size) | (low == high)
-        return _Bracket(
+        return Bracket(
             low=jnp.where(enough, middle, low),
             high=jnp.where(enough, high, middle - 1),
             most=jnp.where(enough, counts, most),
             fewest=jnp.where(enough, fewest, counts),
         )
 
-    start = _Bracket(low, high, index.count_at_least(low), index.count_at_least(high + 1))
     _, high, most, fewest = lax.while_loop(unresolved, halve, start)
 
     # The samples left in the bracket fill the rest of the cut, from the lowest scenario up.
     tied = shards.gather(most - fewest)
     tied_before = take(jnp.cumsum(tied) - tied, shards.local(len(tied)))
-    return fewest + jnp.clip(size - shards.sum(fewest) - tied_before, 0, most - fewest), high
+    counts = fewest + jnp.clip(size - shards.sum(fewest) - tied_before, 0, most - fewest)
+    return counts, start._replace(high=high, fewest=fewest)
 
 
-def _prefix_length(holds: Callable[[Array], Array], length: Array, bits: Array | int) -> Array:
-    """[n] for how many i in [0, length) `holds(i)` is true, given that those i come first.
+def _search(
+    values: Array, level: Array, first: Array, length: Array, longest: Array | int
+) -> Array:
+    """[n] how many of `values[first : first + length]`, which never rise, are at least `level`.
 
-    This is a binary search without branches. It fixes the answer's `bits`, from the highest down.
+    This is a binary search without branches: it fixes the answer's bits from the highest down.
+    `longest` is a bound on `length`.
     """
+    bits = longest.bit_length() if isinstance(longest, int) else 32 - lax.clz(longest)
+    # XLA vectorises the arithmetic only if the indices are unsigned, and the gather stands alone.
+    last = jnp.maximum(first + length - 1, 0)
+    start, last = fence((first.astype(jnp.uint32), last.astype(jnp.uint32)))
 
-    def try_bit(step: Array, count: Array) -> Array:
-        trial = count + (jnp.int32(1) << (bits - 1 - step).astype(jnp.int32))
-        inside = trial <= length
-        return jnp.where(inside & holds(jnp.where(inside, trial - 1, 0)), trial, count)
+    def try_bit(number: Array, position: Array) -> Array:
+        trial = position + (jnp.uint32(1) << jnp.uint32(bits - 1 - number))
+        probe = fence(take(values, jnp.minimum(trial - 1, last)))
+        return jnp.where(probe >= level, trial, position)
 
-    return lax.fori_loop(jnp.int32(0), jnp.int32(bits), try_bit, jnp.zeros_like(length))
+    end = lax.fori_loop(0, bits, try_bit, start, unroll=isinstance(bits, int))
+    return jnp.minimum((end - start).astype(jnp.int32), length)

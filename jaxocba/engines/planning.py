@@ -1,9 +1,11 @@
 """The choice of an engine, and of the sizes of its buffers. None of this changes a result.
 
-Every rule here is a heuristic, and every constant was set by hand from timings on a CPU. The sizes
-for accelerators have not been tuned. `docs/engines.md` describes the outcome.
+Every rule here is a heuristic. The CPU's constants were set by hand from timings, and
+`experiments.workarounds` measures what each rule is worth. A GPU's were set from `experiments.gpu`,
+which is a model. `docs/engines.md` describes the outcome.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -36,20 +38,23 @@ _FEWEST_SCENARIOS_PER_LANE = 8  # A lane chooses among at least this many scenar
 _UNEVEN_LANE_DIVISOR = 4  # Uneven runs fill only one in this many of the device's lanes.
 
 # A scenario's even share of the samples makes at least this many blocks, within these lengths.
-_BLOCKS_PER_SCENARIO = 12
+# Under `Layout.throttled`, which is to waste little, there are more.
+_BLOCKS_PER_SCENARIO = 8
+_BLOCKS_PER_SCENARIO_IF_THROTTLED = 12
 _SHORTEST_BLOCK = 4
 _SHORTEST_BLOCK_IN_GROWING_BATCH = 16
-_LONGEST_BLOCK = 32
+_LONGEST_BLOCK = 64
 
 # The log holds about this many samples, or this many blocks for each scenario if that is more.
 _LOG_SAMPLES = 2**20
 _LOG_BLOCKS_PER_SCENARIO = 8
-# From this many scenarios on, waiting for the top one takes far longer than wasted samples do.
-_TOO_MANY_TO_THROTTLE = 2048
 
 # Each of the `tiers` has this many times fewer rows than the next, and at least this many rows.
 _TIER_RATIO = 6
 _SMALLEST_TIER = 2048
+
+# A batch may fill this much of a GPU's memory. The rest allows for the error of `footprint`.
+_ACCELERATOR_SHARE = 2 / 3
 
 
 class Hardware(NamedTuple):
@@ -60,21 +65,21 @@ class Hardware(NamedTuple):
         lanes_per_batched_run: the most for one run of a batch, which cannot be throttled.
         sequential_runs: how many runs the sequential engine takes at once.
         memory: the bytes that a batch of runs should stay under.
-        cache_bound: whether the speed depends on fitting the processor's cache.
+        is_cpu: on a CPU, every lane takes time and the cache matters. On a GPU, lanes are nearly
+            free and the number of kernels matters.
     """
 
     lanes: int
     lanes_per_batched_run: int
     sequential_runs: int
     memory: int
-    cache_bound: bool
+    is_cpu: bool
 
 
-CPU = Hardware(
-    lanes=256, lanes_per_batched_run=8, sequential_runs=64, memory=2**30, cache_bound=True
-)
+CPU = Hardware(lanes=256, lanes_per_batched_run=8, sequential_runs=64, memory=2**29, is_cpu=True)
+# This `memory` serves only for a device that does not say how much it has.
 ACCELERATOR = Hardware(
-    lanes=2**16, lanes_per_batched_run=2**16, sequential_runs=4096, memory=2**32, cache_bound=False
+    lanes=2**16, lanes_per_batched_run=32, sequential_runs=4096, memory=2**32, is_cpu=False
 )
 
 
@@ -87,6 +92,7 @@ class Work(NamedTuple):
         runs: how many runs there are.
         growing: whether the scenarios are sampled, so that `scenarios` is only the most there are.
         uneven: whether the runs have different problems or policies.
+        batch_size: how many runs the user wants under one `vmap`, if they have said.
     """
 
     scenarios: int
@@ -95,6 +101,12 @@ class Work(NamedTuple):
     runs: int
     growing: bool = False
     uneven: bool = False
+    batch_size: int | None = None
+
+    @property
+    def most_at_once(self) -> int:
+        """The most runs that can be in one batch."""
+        return min(self.runs, self.batch_size or self.runs)
 
 
 class Plan(NamedTuple):
@@ -116,7 +128,7 @@ def choose(name: str, work: Work, device: Device, costly: bool, devices: int = 1
 
     Raises:
         ValueError: if the name is unknown.
-        MemoryError: if even one run would not fit on the device.
+        MemoryError: if even one run, or the user's batch, would not fit on the device.
     """
     one_of("engine", name, ENGINES)
     sizes = hardware_of(device)
@@ -125,14 +137,17 @@ def choose(name: str, work: Work, device: Device, costly: bool, devices: int = 1
         engine = PolicyEngine(layout(work, sizes), Shards(devices), tiers(work, sizes))
     else:
         engine = PolicyEngine(None, Shards(devices))
-    require_memory(footprint(work, engine.layout), device)
-    return Plan(engine, batch(work, engine.layout, sizes))
+    to_fill = sizes.sequential_runs if engine.layout is None else sizes.lanes // engine.layout.lanes
+    return Plan(engine, batch(work, footprint(work, engine.layout), to_fill, device))
 
 
 def hardware(platform: str, capacity: float) -> Hardware:
-    """The sizes for a device of a JAX platform. A batch gets at most a quarter of its bytes."""
-    sizes = CPU if platform == "cpu" else ACCELERATOR
-    return sizes._replace(memory=int(min(sizes.memory, capacity / 4)))
+    """The sizes for a device of a JAX platform, on which JAX may use `capacity` bytes."""
+    if platform == "cpu":
+        return CPU._replace(memory=int(min(CPU.memory, capacity / 4)))
+    if math.isinf(capacity):
+        return ACCELERATOR
+    return ACCELERATOR._replace(memory=int(_ACCELERATOR_SHARE * capacity))
 
 
 def hardware_of(device: Device) -> Hardware:
@@ -145,23 +160,22 @@ def layout(work: Work, device: Hardware) -> Layout:
     """The level engine's buffers for one run."""
     n, k = work.scenarios, work.decisions
     lanes = _lanes(work, device)
-    steps = _block_length(work)
     # Only a single run is throttled: runs in a batch would all wait for each one's top scenario.
-    single_run = work.runs == 1 and not work.uneven
-    throttled = single_run and lanes > 1 and (work.growing or n < _TOO_MANY_TO_THROTTLE)
+    throttled = device.is_cpu and work.most_at_once == 1 and not work.uneven and lanes > 1
+    steps = _block_length(work, throttled)
 
     # One window should hold the whole run, with two blocks more for each scenario.
-    wanted = int(work.samples * _drawn_per_kept(lanes, n, throttled)) // steps + 2 * n
+    wanted = int(work.samples * _drawn_per_kept(lanes, n, throttled, device)) // steps + 2 * n
     blocks = min(wanted, max(_LOG_BLOCKS_PER_SCENARIO * n, _LOG_SAMPLES // max(steps, k)))
     return Layout(
         lanes=lanes,
         steps=steps,
         rounds=ceil_div(blocks, lanes),
-        cut_run_by_run=device.cache_bound,
+        cut_run_by_run=device.is_cpu,
         coarse=blocks < wanted,
         throttled=throttled,
         sparse_replay=throttled,
-        fence_single_row=throttled,
+        few_kernels=not device.is_cpu,
     )
 
 
@@ -171,12 +185,12 @@ def _lanes(work: Work, device: Hardware) -> int:
     Near the end of a stage a few scenarios often take many samples in a row, while a run's other
     lanes draw in vain. So the device is filled with runs first, and with lanes second.
     """
-    n = work.scenarios
+    n, runs = work.scenarios, work.most_at_once
     narrow = work.decisions <= _NARROW_DECISIONS
     if work.growing:
         # There are many stages, each with such a serial end, and most of the rows are empty.
         return max(min(round(n**0.5 / 3), device.lanes), 1)
-    if 2 * work.runs > device.lanes and narrow and n <= _SMALL_SCENARIOS:
+    if device.is_cpu and 2 * runs > device.lanes and narrow and n <= _SMALL_SCENARIOS:
         # The runs fill the device. One lane wastes little, and a small table is searched quickly.
         return 1
 
@@ -184,28 +198,29 @@ def _lanes(work: Work, device: Hardware) -> int:
     per_lane = _SCENARIOS_PER_LANE_IF_NARROW if narrow else _SCENARIOS_PER_LANE_IF_WIDE
     fewest = max(min(n // per_lane, device.lanes), n // _MOST_SCENARIOS_PER_LANE, 1)
 
-    most = min(device.lanes // work.runs, n // _FEWEST_SCENARIOS_PER_LANE)
+    most = min(device.lanes // runs, n // _FEWEST_SCENARIOS_PER_LANE)
     if work.uneven:
         # A batch waits for its most serial run, and among uneven runs there always is a bad one.
-        most = min(most, device.lanes // (work.runs * _UNEVEN_LANE_DIVISOR))
-    if work.runs > 1:
+        most = min(most, device.lanes // (runs * _UNEVEN_LANE_DIVISOR))
+    if runs > 1:
         most = min(most, device.lanes_per_batched_run)
     return max(fewest, most)
 
 
-def _block_length(work: Work) -> int:
+def _block_length(work: Work, throttled: bool) -> int:
     """The samples in a block, as a power of two.
 
     Each scenario wastes about 1.5 blocks, so a block is kept small beside a scenario's share.
     """
-    target = max(work.samples // (_BLOCKS_PER_SCENARIO * work.scenarios), _SHORTEST_BLOCK)
+    blocks = _BLOCKS_PER_SCENARIO_IF_THROTTLED if throttled else _BLOCKS_PER_SCENARIO
+    target = max(work.samples // (blocks * work.scenarios), _SHORTEST_BLOCK)
     steps = min(2 ** (target.bit_length() - 1), _LONGEST_BLOCK)
-    if work.growing and work.runs > 1:
+    if work.growing and not throttled:
         return max(steps, _SHORTEST_BLOCK_IN_GROWING_BATCH)
     return steps
 
 
-def _drawn_per_kept(lanes: int, n: int, throttled: bool) -> float:
+def _drawn_per_kept(lanes: int, n: int, throttled: bool, device: Hardware) -> float:
     """How many logged samples to allow room for, for each one that is kept.
 
     Waste grows with the share of the scenarios that advance at once, unless the run is throttled.
@@ -214,7 +229,8 @@ def _drawn_per_kept(lanes: int, n: int, throttled: bool) -> float:
         return 1.5
     if lanes == 1:
         return 1.05
-    return 1.15 + 12 * lanes / n
+    # A GPU's batch has more runs, and they all draw on until the most serial one has finished.
+    return 1.15 + (12 if device.is_cpu else 32) * lanes / n
 
 
 def tiers(work: Work, device: Hardware) -> tuple[tuple[int, Layout], ...]:
@@ -240,10 +256,17 @@ def footprint(work: Work, buffers: Layout | None) -> int:
     return words * real().itemsize
 
 
-def batch(work: Work, buffers: Layout | None, device: Hardware) -> int:
-    """How many runs go under one `vmap`: enough to fill the device, if its memory allows."""
-    to_fill = device.sequential_runs if buffers is None else device.lanes // buffers.lanes
-    return max(1, min(to_fill, device.memory // footprint(work, buffers), work.runs))
+def batch(work: Work, run_bytes: int, to_fill: int, device: Device) -> int:
+    """How many runs go under one `vmap`: the user's number, or `to_fill` if the memory allows.
+
+    Raises:
+        MemoryError: if even one run of `run_bytes`, or the user's batch, would not fit.
+    """
+    require_memory(run_bytes, device)
+    if work.batch_size is None:
+        return max(1, min(to_fill, hardware_of(device).memory // run_bytes, work.runs))
+    require_memory(work.most_at_once * run_bytes, device, remedy="use a smaller batch_size")
+    return work.most_at_once
 
 
 def is_brief(samples: int) -> bool:

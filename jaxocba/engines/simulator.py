@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxocba._xla.fusion import fence, fence_pair
+from jaxocba._xla.fusion import fence
 from jaxocba._xla.program import Program
 from jaxocba._xla.threefry import KeyData, threefry
 from jaxocba.core.arrays import take
@@ -32,7 +32,7 @@ class Simulator(NamedTuple):
         return len(jax.tree.leaves(self.decisions)[0])
 
     def draw(self, streams: KeyData, scenarios: PyTree, pick: Array, index: Array) -> Array:
-        key_data = jnp.stack(fence_pair(threefry(streams, pick, index)), axis=-1)
+        key_data = jnp.stack(threefry(streams, pick, index), axis=-1)
         outputs = jax.vmap(self.simulate)(key_data, scenarios, take(self.decisions, pick))
         return fence(self.sense.orient(outputs))
 

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxocba._xla.batching import batch_max, batch_min, runs_last
+from jaxocba._xla.batching import batch_max, batch_min
 from jaxocba._xla.fusion import fence
 from jaxocba.core.arrays import put, take
 from jaxocba.core.shards import Shards
@@ -26,6 +26,8 @@ from jaxocba.engines.step import Block, advance
 # of the log's capacity. Both were set by hand: more would keep the lanes busier, and waste more.
 _UNCOMMITTED_SHARE_OF_NEED = 0.3
 _UNCOMMITTED_SHARE_OF_LOG = 0.4
+# So many blocks of each scenario are always allowed, since its latest is seldom committed.
+_UNCOMMITTED_BLOCKS = 2
 # Between two counts of the committed samples, the log grows by about one part in this many.
 _GROWTH_DIVISOR = 64
 
@@ -46,8 +48,7 @@ class Layout(NamedTuple):
             samples are uncommitted.
         sparse_replay: whether the rollback replays only the scenarios whose share ends inside a
             block, `lanes` at a time. Otherwise it takes all scenarios at once, under a mask.
-        fence_single_row: whether a scenario that advances alone is read behind a fence. Without
-            one, XLA reads it late, as it writes the log, and so copies the whole table first.
+        few_kernels: whether a step is arranged for a GPU, where launching kernels is its cost.
     """
 
     lanes: int
@@ -57,7 +58,7 @@ class Layout(NamedTuple):
     coarse: bool
     throttled: bool = False
     sparse_replay: bool = False
-    fence_single_row: bool = False
+    few_kernels: bool = False
 
 
 class Speculation(NamedTuple):
@@ -103,6 +104,8 @@ def speculate(
     most_uncommitted = jnp.minimum(
         _UNCOMMITTED_SHARE_OF_NEED * need, _UNCOMMITTED_SHARE_OF_LOG * layout.rounds * per_round
     )
+    always_allowed = _UNCOMMITTED_BLOCKS * n * layout.steps * shards.devices
+    most_uncommitted = jnp.maximum(most_uncommitted, always_allowed)
     most_uncommitted_rounds = (most_uncommitted // per_round).astype(jnp.int32) + 1
     Carry = tuple[Speculation, Array]  # the state, and how many committed samples it still lacks
 
@@ -130,8 +133,7 @@ def speculate(
             uncommitted_rounds = state.rounds - (need - missing) // per_round
             allowed = batch_min(most_uncommitted_rounds - uncommitted_rounds)
             parallel_rounds = jnp.clip(allowed, 0, rounds_missing)
-            serial_rounds = jnp.where(parallel_rounds == 0, jnp.minimum(increment, rounds_free), 0)
-            state = repeat(_serial_round, serial_rounds, state)
+            state = repeat(_serial_round, (parallel_rounds == 0).astype(jnp.int32), state)
         state = repeat(_parallel_round, jnp.minimum(parallel_rounds, rounds_free), state)
 
         # Counting only the blocks that are wholly committed is cheap, and errs on the safe side.
@@ -170,8 +172,7 @@ def _serial_round(stage: Stage, state: Speculation, stride: Array, layout: Layou
     """Fill a round's entries one at a time, each with a block of the top scenario at that time."""
 
     def one(lane: Array, state: Speculation) -> Speculation:
-        # The extra kernels of `_top_scenario` pay in a batch of runs, but not in this single one.
-        top = lax.argmax(state.level, 0, jnp.int32)[None]
+        top = _top_scenario(state.level)
         return _draw_blocks(stage, state, top, state.rounds * layout.lanes + lane, stride, layout)
 
     state = lax.fori_loop(jnp.int32(0), jnp.int32(layout.lanes), one, state)
@@ -184,13 +185,14 @@ def _draw_blocks(
     """Advance some distinct `scenarios` by a block each, and log the blocks from `entry` on."""
     tables = state.rows, state.level, state.blocks
     selected = take(tables, scenarios)
-    if layout.fence_single_row and len(scenarios) == 1:
+    if len(scenarios) < layout.lanes:
+        # Otherwise XLA reads a single row late, as it writes the log, and copies the whole table.
         selected = fence(selected)
     before, level, block_number = selected
     lanes = stage.only(scenarios)
 
     def next_block(previous: Block) -> Block:
-        block = advance(lanes, previous.rows, layout.steps)
+        block = advance(lanes, previous.rows, layout.steps, few_kernels=layout.few_kernels)
         return block._replace(levels=jnp.minimum(block.levels, previous.levels[:, -1:]))
 
     # This stands for the previous block, of which only the rows and the last level are read.
@@ -243,7 +245,9 @@ def _assign_lanes(level: Array, round_number: Array, lanes: int) -> Array:
     shift = (((seed ^ (seed >> 15)) * 0x2C1B3C6D >> 12) % lanes).astype(jnp.int32)
     column = jnp.arange(lanes, dtype=jnp.int32)[None] + shift[:, None]
     groups = row[:, None] * lanes + jnp.where(column < lanes, column, column - lanes)
-    return runs_last(_top_of_each_group)(level, groups)
+    padding = jnp.full(groups.size - n, padding_rank(), level.dtype)
+    levels = fence(take(fence(jnp.concatenate([level, padding])), groups))
+    return jnp.where(levels == fence(levels.max(axis=0)), groups, n).min(axis=0)
 
 
 def _top_scenario(level: Array) -> Array:
@@ -261,16 +265,3 @@ def _top_scenario(level: Array) -> Array:
 
     scenarios = jnp.arange(len(level), dtype=jnp.int32)
     return reduce(lax.min, jnp.where(level == reduce(lax.max, level), scenarios, len(level)))
-
-
-def _top_of_each_group(level: Array, groups: Array) -> Array:
-    """[lanes, ...] the first scenario with the highest `level` [n, ...] in each column of `groups`.
-
-    `groups` [rows, lanes] holds each scenario once, and numbers from n up as padding. Any further
-    axes of `level` are runs under `vmap`.
-    """
-    n, run_axes = len(level), level.ndim - 1
-    padding = jnp.full((groups.size - n, *level.shape[1:]), padding_rank(), level.dtype)
-    levels = fence(take(fence(jnp.concatenate([level, padding])), groups))
-    groups = groups.reshape(*groups.shape, *(1,) * run_axes)
-    return jnp.where(levels == fence(levels.max(axis=0, keepdims=True)), groups, n).min(axis=0)

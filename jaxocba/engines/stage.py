@@ -213,17 +213,10 @@ def non_finite(moments: Moments) -> Array:
 
 
 def pack(moments: Moments) -> Array:
-    """Moments [...] as integers [..., 4], so that one gather or scatter moves a whole cell.
-
-    The selects are a form of `jnp.stack` that suits a CPU, where that would write each field with
-    strided stores, in several times as long. Other devices run the same code, untuned.
-    """
-    field = lax.broadcasted_iota(jnp.int32, (*moments.size.shape, 4), moments.size.ndim)
-    cells = moments.size.astype(integer())[..., None]
-    for i, x in enumerate((moments.anchor, moments.residual, moments.variance), start=1):
-        bits = lax.bitcast_convert_type(x, integer())[..., None]
-        cells = jnp.where(field == i, bits, cells)
-    return cells
+    """Moments [...] as integers [..., 4], so that one gather or scatter moves a whole cell."""
+    size, *reals = moments
+    bits = (lax.bitcast_convert_type(x, integer()) for x in reals)
+    return jnp.stack([size.astype(integer()), *bits], axis=-1)
 
 
 def unpack(cells: Array) -> Moments:
@@ -241,12 +234,11 @@ def transpose(tree: T) -> T:
     return jax.tree.map(jnp.transpose, tree)
 
 
-def set_bit(words: Array, pick: Array, value: Array) -> Array:
-    """Bit sets [words, n], with the bit number `pick` [n] of each set to `value` [n]."""
+def set_bit(words: list[Array], pick: Array, value: Array) -> list[Array]:
+    """Bit sets, as a list of words [n], with bit number `pick` [n] of each set to `value` [n]."""
     word, position = jnp.divmod(pick.astype(jnp.uint32), jnp.uint32(_WORD_BITS))
-    in_word = lax.broadcasted_iota(jnp.uint32, words.shape, 0) == word
-    mask = in_word.astype(jnp.uint32) << position
-    return (words & ~mask) | (mask * value.astype(jnp.uint32))
+    masks = ((word == i).astype(jnp.uint32) << position for i in range(len(words)))
+    return [jnp.where(value, x | mask, x & ~mask) for x, mask in zip(words, masks, strict=True)]
 
 
 def _to_bits(flags: Array) -> Array:

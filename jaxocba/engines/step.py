@@ -1,7 +1,8 @@
 """The inner loop of both engines: sample a scenario's pick, and score that scenario again.
 
-The scenarios advance side by side, one in each lane, and do not interact. The division of a step
-into small functions is tuned for XLA's CPU backend: each one becomes a short sequence of kernels.
+The scenarios advance side by side, one in each lane, and do not interact. On a CPU each function
+that a step calls becomes a short sequence of kernels. On a GPU a step is three kernels: one draws
+the sample, one stores the cell, and one scores the scenario.
 """
 
 import functools
@@ -9,7 +10,6 @@ import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
@@ -17,7 +17,7 @@ from jax.typing import DTypeLike
 from jaxocba._xla.batching import merge_runs_into_lanes
 from jaxocba._xla.fusion import fence, grouped_call
 from jaxocba.core import statistics
-from jaxocba.core.arrays import T, put, take, where_tree
+from jaxocba.core.arrays import T, where_tree
 from jaxocba.core.problem import PyTree
 from jaxocba.core.statistics import Moments
 from jaxocba.engines.stage import (
@@ -27,13 +27,15 @@ from jaxocba.engines.stage import (
     Stage,
     choose,
     describe_cells,
-    pack,
     set_bit,
     to_ranks,
     transpose,
-    unpack,
 )
+from jaxocba.engines.tables import SeparateTables, SingleTable, Tables
 from jaxocba.policies import Policy
+
+# With `few_kernels`, so many steps share the kernels that count them and store their history.
+_UNROLLED_STEPS = 16
 
 
 class Block(NamedTuple):
@@ -52,7 +54,19 @@ class Block(NamedTuple):
     picks: Array
 
 
-def advance(stage: Stage, rows: Rows, steps: int, limit: Array | None = None) -> Block:
+class _Lanes(NamedTuple):
+    """The state between two steps. Every array has the lanes as its last axis."""
+
+    tables: Tables
+    above: list[Array] | None  # each word of `Rows.above`
+    rank: Array
+    pick: Array
+    level: Array  # the running minimum of `rank`, which is the level of the next sample
+
+
+def advance(
+    stage: Stage, rows: Rows, steps: int, limit: Array | None = None, few_kernels: bool = False
+) -> Block:
     """Give each scenario its next `steps` samples, where the policy picks them.
 
     Args:
@@ -60,8 +74,9 @@ def advance(stage: Stage, rows: Rows, steps: int, limit: Array | None = None) ->
         rows: [lanes] their state.
         steps: the length of the block.
         limit: [lanes] if given, each scenario ignores the samples after that many.
+        few_kernels: whether to arrange the work for a GPU. The result is the same.
     """
-    return _across_lanes(functools.partial(_advance, steps), stage, rows, limit)
+    return _across_lanes(functools.partial(_advance, steps, few_kernels), stage, rows, limit)
 
 
 def replay(stage: Stage, cells: Array, picks: Array, limit: Array) -> Array:
@@ -91,90 +106,63 @@ def _across_lanes(function: Callable[..., T], stage: Stage, *state: PyTree) -> T
     return merge_runs_into_lanes(run)((stage.source, stage.policy), stage.inputs, *state)
 
 
-def _advance(steps: int, stage: Stage, rows: Rows, limit: Array | None) -> Block:
+def _advance(steps: int, few_kernels: bool, stage: Stage, rows: Rows, limit: Array | None) -> Block:
     lanes, k, _ = rows.cells.shape
-    lane = jnp.arange(lanes, dtype=jnp.int32)
     # A single step gains more from fusing with the code around it than from kernels of its own.
     call: Any = grouped_call if steps > 1 else operator.call
-    Carry = tuple[Rows, Array]  # the scenarios, and the level of each one's latest sample
+    end_kernel: Any = lax.optimization_barrier if few_kernels else lambda tree: tree
 
-    def store_terms(rows: Rows, new: PyTree) -> PyTree:
-        # A `where` would become masked stores, which AMD's AVX2 makes slower than all the rest.
-        index = rows.pick * lanes + lane
-        return jax.tree.map(
-            lambda one, table: put(table.ravel(), index, one).reshape(table.shape), new, rows.terms
-        )
+    def described(state: _Lanes, new: Moments) -> tuple[PyTree, list[Array] | None]:
+        """Only the sampled cell has changed, so the policy describes only that one again."""
+        terms, cell_above = describe_cells(stage, new, verdicts=state.above is not None)
+        return terms, None if state.above is None else set_bit(state.above, state.pick, cell_above)
 
-    def record_choice(
-        state: Carry, cell_above: Array, score: Array, pick: Array
-    ) -> tuple[Array | None, Array, Array, Array]:
-        rows, level = state
-        above = None if rows.above is None else set_bit(rows.above, rows.pick, cell_above)
+    def ranked(level: Array, score: Array, pick: Array) -> tuple[Array, Array, Array]:
         rank, pick = to_ranks(stage, score, pick)
-        # The sample that was just drawn was drawn at the old rank.
-        return above, rank, pick, jnp.minimum(level, rows.rank)
+        return rank, pick, jnp.minimum(level, rank)
 
-    def step(state: Carry, t: Array) -> Carry:
-        rows, _ = state
-        old = call(_read_cell, stage, rows.cells, rows.pick)
-        sample = call(_draw, stage, rows.pick, old)
+    def step(state: _Lanes, t: Array) -> _Lanes:
+        old = call(state.tables.read, state.pick)
+        sample = call(_draw, stage, state.pick, old)
         new = call(_add, old, sample, None if limit is None else t < limit)
-        # Only the sampled cell has changed, so the policy describes only that one again.
-        cell_terms, cell_above = call(describe_cells, stage, new, rows.above is not None)
-        cells = call(_write_cell, stage, rows.cells, rows.pick, new)
-        terms = call(store_terms, rows, cell_terms)
-        score, pick = call(choose, stage, terms)
-        above, rank, pick, level = call(record_choice, state, cell_above, score, pick)
-        return Rows(cells=cells, terms=terms, above=above, rank=rank, pick=pick), level
+        terms, above = call(described, state, new)
+        state, new, terms, above = end_kernel((state, new, terms, above))
+        tables = state.tables.write(state.pick, new, terms)
+        score, pick = call(choose, stage, tables.terms)
+        rank, pick, level = call(ranked, state.level, score, pick)
+        return end_kernel(_Lanes(tables, above, rank, pick, level))
 
-    def logged_step(state: Carry, t: Array) -> tuple[Carry, tuple[Array, Array | None, Array]]:
-        before, _ = state
-        rows, level = call(step, state, t)
-        verdict = None if rows.above is None else rows.above.any(axis=0)
-        return (rows, level), (level, verdict, before.pick.astype(pick_dtype(k)))
+    def logged_step(before: _Lanes, t: Array) -> tuple[_Lanes, tuple[Array, Array | None, Array]]:
+        after = call(step, before, t)
+        verdict = None if after.above is None else functools.reduce(operator.or_, after.above) != 0
+        return after, (before.level, verdict, before.pick.astype(pick_dtype(k)))
 
-    start = _change_layout(rows, (lanes * k, 4)), rows.rank
-    (end, _), history = lax.scan(logged_step, start, jnp.arange(steps, dtype=jnp.int32))
-    end = _change_layout(end, (lanes, k, 4))
-    levels, verdicts, picks = transpose(history)
-    return Block(rows=end, levels=levels, above=verdicts, picks=picks)
-
-
-def _change_layout(rows: Rows, cells_shape: tuple[int, ...]) -> Rows:
-    """Convert to the layout of the inner loop, or back.
-
-    There the cells are one flat table, and everything else has the lanes as its last axis, so that
-    a policy's reductions over decisions are vectorised across scenarios.
-    """
-    cells = rows.cells.reshape(cells_shape)
-    return transpose(rows._replace(cells=None))._replace(cells=cells)  # type: ignore[arg-type]
+    storage = SingleTable if few_kernels and SingleTable.can_store(rows.terms) else SeparateTables
+    start = _Lanes(
+        tables=storage.of(rows.cells, rows.terms),
+        above=None if rows.above is None else list(rows.above.T),
+        rank=rows.rank,
+        pick=rows.pick,
+        level=rows.rank,
+    )
+    times = jnp.arange(steps, dtype=jnp.int32)
+    end, history = lax.scan(logged_step, start, times, unroll=_UNROLLED_STEPS if few_kernels else 1)
+    terms, levels, verdicts, picks = transpose((end.tables.terms, *history))
+    above = None if end.above is None else jnp.stack(end.above, axis=1)
+    rows = Rows(end.tables.cells(lanes), terms, above, end.rank, end.pick)
+    return Block(rows=rows, levels=levels, above=verdicts, picks=picks)
 
 
 def _replay(stage: Stage, cells: Array, picks: Array, limit: Array) -> Array:
-    lanes, k, _ = cells.shape
-
-    def step(cells: Array, logged: tuple[Array, Array]) -> tuple[Array, None]:
+    def step(tables: SeparateTables, logged: tuple[Array, Array]) -> tuple[SeparateTables, None]:
         t, pick = logged
-        old = _read_cell(stage, cells, pick)
+        old = tables.read(pick)
         new = _add(old, _draw(stage, pick, old), t < limit)
-        return _write_cell(stage, cells, pick, new), None
+        return tables.write(pick, new, terms=None), None
 
     logged = jnp.arange(picks.shape[1], dtype=jnp.int32), picks.T.astype(jnp.int32)
-    table, _ = lax.scan(step, cells.reshape(lanes * k, 4), logged)
-    return table.reshape(cells.shape)
-
-
-def _flat_index(stage: Stage, pick: Array) -> Array:
-    """[lanes] where each lane's picked cell lies in the flat table [lanes * k, 4]."""
-    return jnp.arange(len(pick), dtype=jnp.int32) * stage.source.num_decisions + pick
-
-
-def _read_cell(stage: Stage, cells: Array, pick: Array) -> Moments:
-    return fence(unpack(take(cells, _flat_index(stage, pick))))
-
-
-def _write_cell(stage: Stage, cells: Array, pick: Array, new: Moments) -> Array:
-    return put(cells, _flat_index(stage, pick), pack(new))
+    tables, _ = lax.scan(step, SeparateTables.of(cells, terms=None), logged)
+    return tables.cells(len(cells))
 
 
 def _draw(stage: Stage, pick: Array, old: Moments) -> Array:

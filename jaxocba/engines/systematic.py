@@ -19,7 +19,7 @@ from jaxocba._xla.batching import batch_max
 from jaxocba._xla.cpu import many_kernels
 from jaxocba._xla.threefry import KeyData
 from jaxocba.core import pilot
-from jaxocba.core.arrays import real, take
+from jaxocba.core.arrays import add_at, real, take
 from jaxocba.core.pilot import Pilot
 from jaxocba.core.problem import PyTree
 from jaxocba.core.statistics import Moments
@@ -89,8 +89,8 @@ class ShiftedSums(NamedTuple):
         return ShiftedSums(
             size=self.size.at[cells].add(1, mode="drop"),
             anchor=anchor,
-            sums=self.sums.at[cells].add(deviations, mode="drop"),
-            squares=self.squares.at[cells].add(deviations**2, mode="drop"),
+            sums=add_at(self.sums, cells, deviations),
+            squares=add_at(self.squares, cells, deviations**2),
         )
 
     def moments(self, before: Moments) -> Moments:

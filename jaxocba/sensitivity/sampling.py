@@ -9,7 +9,7 @@ from jax.scipy.stats import norm
 
 from jaxocba._xla.compiling import compiled, numpy_semantics
 from jaxocba._xla.cpu import many_kernels
-from jaxocba.core.arrays import ratio, real
+from jaxocba.core.arrays import add_at, ratio, real
 from jaxocba.core.statistics import SHRINKAGE
 from jaxocba.engines import systematic
 from jaxocba.interfaces.question import Question
@@ -215,12 +215,11 @@ def _sampled(perturbed: Perturbed, sums: Sums, more: Array) -> Sums:
         pairs = perturbed.draw(i, j, sums.counts[i, j] + place - (ends[cell] - more[i, j]))
         pairs = jnp.where((places == place)[:, None, None], pairs - sums.shift[i, j], 0)
         terms = pairs, pairs[..., :, None] * pairs[..., None, :]
-        return jax.tree.map(
-            lambda total, x: total.at[i, j].add(x, indices_are_sorted=True), totals, terms
-        )
+        return jax.tree.map(lambda total, x: add_at(total, cell, x), totals, terms)
 
-    zeros = jnp.zeros_like(sums.first), jnp.zeros_like(sums.second)
-    first, second = lax.fori_loop(jnp.int32(0), -(-ends[-1] // _CHUNK), add_chunk, zeros)
+    zeros = tuple(lax.collapse(jnp.zeros_like(x), 0, 2) for x in (sums.first, sums.second))
+    totals = lax.fori_loop(jnp.int32(0), -(-ends[-1] // _CHUNK), add_chunk, zeros)
+    first, second = (x.reshape(*more.shape, *x.shape[1:]) for x in totals)
     return Sums(sums.counts + more, sums.shift, sums.first + first, sums.second + second)
 
 

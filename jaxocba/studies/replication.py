@@ -53,6 +53,7 @@ def replicate(
     record: Record | None = None,
     engine: str = "auto",
     devices: Sequence[Any] | None = None,
+    batch_size: int | None = None,
     progress: bool = False,
 ) -> Study:
     """Run `estimate` many times on independent samples: the macro-replications of a study.
@@ -71,6 +72,8 @@ def replicate(
         confidence: give it, or a tolerance, to get each run's interval too.
         record: as in `estimate`, but by default a run without stages notes only its last estimate.
         devices: JAX devices to share the replications. The default is all of them.
+        batch_size: the most runs that a device takes at once. It changes the speed and the memory,
+            and not the samples. The default follows the device's kind and memory.
         progress: whether to show a progress bar.
 
     Returns:
@@ -90,6 +93,7 @@ def replicate(
         record=record,
         engine=engine,
         devices=devices,
+        batch_size=batch_size,
         progress=progress,
     )[""]
 
@@ -109,6 +113,7 @@ def compare(
     record: Record | None = None,
     engine: str = "auto",
     devices: Sequence[Any] | None = None,
+    batch_size: int | None = None,
     progress: bool = False,
 ) -> Comparison:
     """`replicate` for several policies, with common random numbers.
@@ -128,6 +133,8 @@ def compare(
         gives the differences between policies.
     """
     numbers = _numbers(replications)
+    if batch_size is not None:
+        batch_size = checks.whole_number("batch_size", batch_size, 1)
     intervals = confidence is not None or tolerance is not None
     is_family = callable(problem)
     example = _member(problem, key, np.uint32(numbers.start)) if callable(problem) else problem
@@ -158,7 +165,9 @@ def compare(
             record = (run.checkpoints * run.question.pairing.cost).tolist()
     studies: dict[str, Study] = {}
     for case, family, captured in groups:
-        whole = _replicated(case, family, captured, numbers, intervals, engine, devices, progress)
+        whole = _replicated(
+            case, family, captured, numbers, intervals, engine, devices, batch_size, progress
+        )
         common: dict[str, Any] = {
             "measure": measures.public(case.run.question.measure),
             "replications": jnp.arange(numbers.start, numbers.stop),
@@ -201,6 +210,7 @@ def _replicated(
     intervals: bool,
     engine: str,
     devices: Sequence[Any] | None,
+    batch_size: int | None,
     progress: bool,
 ) -> tuple[RunSummary, ...]:
     """Each policy's runs, in compiled calls that fit the devices.
@@ -219,7 +229,8 @@ def _replicated(
     per_checkpoint = 16 + n * case.has_cell_truth
     summary = n + per_checkpoint * len(checkpoints) + 16
     require_memory(2 * len(captured) * len(numbers) * summary, device)
-    work = case.run.work(ceil_div(len(numbers), count))._replace(uneven=family is not None)
+    work = case.run.work(ceil_div(len(numbers), count))
+    work = work._replace(uneven=family is not None, batch_size=batch_size)
     allocator = case.run.allocator
     plan = allocator.plan(engine, work, device, capturing.calls_out(case.model))
     per_call = (

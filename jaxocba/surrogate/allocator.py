@@ -11,7 +11,6 @@ from jaxocba._xla.compiling import numpy_semantics
 from jaxocba._xla.threefry import KeyData
 from jaxocba.core.arrays import real
 from jaxocba.core.checks import one_of
-from jaxocba.core.devices import require_memory
 from jaxocba.core.pairing import Pairing
 from jaxocba.core.problem import Problem
 from jaxocba.core.samples import Samples
@@ -122,11 +121,8 @@ class AcquisitionAllocator:
         # Each scenario has its kernel row, its stored draws, and a few arrays of one state's draws.
         stored = 3 * self.settings.chains * self.settings.draws + 2 * self.settings.inducing
         footprint = work.scenarios * (stored + 12 * DRAWS_PER_STATE * work.decisions)
-        footprint *= real().itemsize
-        require_memory(footprint, device)
-        # One run fills a CPU core.
-        fastest = 1 if hardware.cache_bound else hardware.sequential_runs
-        batch = max(1, min(fastest, hardware.memory // footprint, work.runs))
+        to_fill = 1 if hardware.is_cpu else hardware.sequential_runs  # One run fills a CPU core.
+        batch = planning.batch(work, footprint * real().itemsize, to_fill, device)
         return Plan(SystematicEngine(lanes=1 if costly else _LANES), batch)
 
     def runs_per_call(self, budget: int) -> int:

@@ -51,6 +51,7 @@ class Job(NamedTuple):
     values: dict[str, np.ndarray]
     replications: int
     devices: Devices
+    batch_size: int | None
     records: int  # A run's last so many checkpoints are kept.
 
     def run(self, policy: Policy | None, done: np.ndarray) -> Iterator[Part]:
@@ -101,7 +102,8 @@ class Job(NamedTuple):
 
     def _plan(self, runs: int) -> Plan:
         run, costly = self.example.run, capturing.calls_out(self.example.model)
-        return run.allocator.plan("auto", run.work(runs), self.devices[0], costly)
+        work = run.work(runs)._replace(batch_size=self.batch_size)
+        return run.allocator.plan("auto", work, self.devices[0], costly)
 
     def describe(self, point: int) -> str:
         """A point's values, for an error message."""

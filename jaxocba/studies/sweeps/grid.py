@@ -50,6 +50,7 @@ def sweep(
     variance: str = "shrunk",
     measure: Measure | Sequence[Measure | None] | None = None,
     devices: Sequence[Any] | None = None,
+    batch_size: int | None = None,
     directory: str | os.PathLike[str] | None = None,
     progress: bool = False,
 ) -> "xarray.Dataset":
@@ -71,6 +72,7 @@ def sweep(
         policies: names, or a mapping from labels to policies. The default is "ocba-2s", or with a
             `measure` that measure's own policy, under the label "default".
         measure: one, or a list, in which None stands for the probability.
+        batch_size: as in `replicate`.
         directory: where to keep finished parts, so that an interrupted sweep can continue.
 
     Returns:
@@ -113,6 +115,7 @@ def sweep(
         variance=variance,
         estimate="probability" if measure is None else "value",
         devices=tuple(jax.devices()) if devices is None else chosen(devices),
+        batch_size=None if batch_size is None else checks.whole_number("batch_size", batch_size, 1),
     )
     budgets, cautions = _axis("budget", budget).tolist(), []  # type: ignore[var-annotated]
     if measure is None:

@@ -46,6 +46,7 @@ class Grid(NamedTuple):
     variance: str
     estimate: str
     devices: Devices
+    batch_size: int | None
 
     def run(
         self,
@@ -123,6 +124,7 @@ class Grid(NamedTuple):
             values=points,
             replications=self.replications,
             devices=self.devices,
+            batch_size=self.batch_size,
             records=1 if records_stages else len(last.run.checkpoints),
         )
 

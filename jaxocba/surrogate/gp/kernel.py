@@ -18,6 +18,7 @@ from jax import Array
 
 from jaxocba._xla.fusion import fence
 from jaxocba.core import linalg
+from jaxocba.core.arrays import differentiable_rows
 
 # The outputs are standardised, so this prior variance leaves their overall level free.
 _INTERCEPT_VARIANCE = 4.0
@@ -94,7 +95,8 @@ class SurfaceKernel(NamedTuple):
 
     def at(self, features: Array, decision: Array) -> Array:
         """[c, m] for c cells, given by their scenarios' features [d, c] and their decisions [c]."""
-        return self._of_scenarios(features) * self.factor[decision] + self.offset[decision]
+        factor, offset = (differentiable_rows(x, decision) for x in (self.factor, self.offset))
+        return self._of_scenarios(features) * factor + offset
 
     def table(self, features: Array, coefficients: Array) -> Array:
         """[s, n, k] the surfaces with these coefficients [s, m], in n scenarios [d, n]."""
@@ -156,7 +158,7 @@ def residual_kernel(theta: Hyperparameters, inputs: Inputs) -> ResidualKernel:
     decisions, w = inputs.decisions, jax.nn.sigmoid(2 * theta.independence)
     lengths = theta.decision_lengths + theta.effect_length
     to_knots = correlation(lengths, decisions, decisions[:, inputs.knots])
-    root = cholesky(with_jitter(to_knots[inputs.knots], _KNOT_JITTER))
+    root = cholesky(with_jitter(differentiable_rows(to_knots, inputs.knots), _KNOT_JITTER))
     basis = linalg.solve_triangular(root, to_knots.T, lower=True).T
     of_scenario, of_cell = jnp.exp(theta.effects)
     intercept = jnp.full((len(basis), 1), of_scenario)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxocba.core.arrays import T
+from jaxocba.core.arrays import T, differentiable_rows
 from jaxocba.surrogate.gp.kernel import ResidualKernel
 
 _LEAST_WIDTH = 64
@@ -99,7 +99,7 @@ def fold(step: Callable[[T, Block], T], start: T, data: Observations) -> T:
 
 def residual_covariance(kernel: ResidualKernel, noise: Noise, block: Block) -> Array:
     """The block's part of V: random effects plus noise. The padding has the identity."""
-    loadings = kernel.loadings[block.decision]
+    loadings = differentiable_rows(kernel.loadings, block.decision)
     shared, own = loadings @ loadings.T, kernel.nugget
     if noise.axes is None:
         own += kernel.noise_factor * block.read(noise.variance)
@@ -107,7 +107,8 @@ def residual_covariance(kernel: ResidualKernel, noise: Noise, block: Block) -> A
         axes = noise.axes[block.decision]
         shared += kernel.noise_factor * (axes * noise.variance[block.scenario]) @ axes.T
     together = (block.scenario[:, None] == block.scenario) & block.filled[:, None] & block.filled
-    jitter = max(32 * jnp.finfo(shared.dtype).eps.item(), 1e-10) * jnp.diag(shared)
+    variance = shared.at[jnp.diag_indices_from(shared)].get(unique_indices=True)
+    jitter = max(32 * jnp.finfo(shared.dtype).eps.item(), 1e-10) * variance
     diagonal = jnp.where(block.filled, own + jitter + _LEAST_VARIANCE, 1)
     return jnp.where(together, shared, 0) + jnp.diag(diagonal)
 
