@@ -1,7 +1,8 @@
 """What each workaround for XLA and each special case of the planner is worth on one core.
 
 Each is switched off alone, on a job that it is meant for. The variants of a job take turns, and the
-table has the median ratio of their CPU times to that with everything on.
+table has the median ratio of their CPU times to that with everything on. A job that is timed with
+its compilation has only one turn.
 """
 
 import argparse
@@ -22,7 +23,7 @@ import jaxocba as jo
 from experiments.common import RUNS, checkpoint, fingerprint, report
 from jaxocba import _xla, learning
 from jaxocba._xla import compiling, fusion
-from jaxocba.engines import engine, planning, round_robin, speculation, step, tables
+from jaxocba.engines import engine, planning, round_robin, speculation, step
 from jaxocba.tables import Row
 
 Switch = Callable[[], contextlib.AbstractContextManager[Any]]
@@ -60,13 +61,8 @@ def in_layout(**fields: Any) -> Switch:
     return replaced(planning, layout=lambda *args: layout(*args)._replace(**fields))
 
 
-@contextlib.contextmanager
-def _ungrouped() -> Iterator[None]:
-    def call(function: Callable[..., Any], *args: Any) -> Any:
-        return fusion.fence(function(*args))
-
-    with replaced(step, grouped_call=call)(), replaced(tables, grouped_call=call)():
-        yield
+def _fenced_call(function: Callable[..., Any], *args: Any) -> Any:
+    return fusion.fence(function(*args))
 
 
 def jobs() -> Iterator[Job]:
@@ -87,7 +83,10 @@ def jobs() -> Iterator[Job]:
         "benchmark, 64 runs",
         study(benchmark, 400_000, 64, record=14),
         workarounds("batch_max", "fence", "unroll", "lanes", "threefry", "wide_vectors")
-        | {"grouped calls": _ungrouped, "cut_run_by_run": in_layout(cut_run_by_run=False)},
+        | {
+            "grouped calls": replaced(step, grouped_call=_fenced_call),
+            "cut_run_by_run": in_layout(cut_run_by_run=False),
+        },
     )
     yield Job(
         "benchmark, 64 runs of ea",
@@ -132,7 +131,7 @@ def jobs() -> Iterator[Job]:
             "few lanes if sampled": replaced(
                 planning, _lanes=lambda work, device: lanes(work._replace(growing=False), device)
             ),
-            "long blocks if sampled": replaced(planning, _SHORTEST_BLOCK_IN_GROWING_BATCH=0),
+            "long blocks if sampled": replaced(planning, _SHORTEST_BLOCK_IF_GROWING=0),
         },
     )
     yield Job(

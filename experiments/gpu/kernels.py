@@ -59,6 +59,9 @@ class Program:
             self._computations[name] = dict(map(_parsed, body.splitlines()))
             if is_entry:
                 self._entry = name
+        everything = (x for each in self._computations.values() for x in each.values())
+        control_flow = (x for x in everything if x.opcode in ("while", "conditional"))
+        self._copies = collections.Counter(map(_name, control_flow))
 
     def kernels(self) -> list[Launches]:
         """Every fusion, copy and library call. A library call may really be several kernels."""
@@ -99,9 +102,11 @@ class Program:
                 yield from self._walk(x.called("to_apply"), times)
 
     def _count(self, x: Instruction, number: int) -> int:
-        """The iterations of a loop, or the runs of a branch. The longest name is the innermost."""
-        name = max(x.attribute(rf"{ROOT}[_\d]+"), key=len)
-        return self._counts[f"{name}_{number}"]
+        """The iterations of a loop, or the runs of a branch. Unrolled copies of it share them."""
+        name = _name(x)
+        if name is None:
+            raise ValueError(f"this control flow is not in the jaxpr: {x.attributes:.300}")
+        return self._counts[f"{name}_{number}"] // self._copies[name]
 
     def _moved(self, x: Instruction, computation: Computation) -> float:
         if x.opcode == "fusion":
@@ -121,6 +126,11 @@ def _parsed(line: str) -> tuple[str, Instruction]:
     return name, Instruction(
         opcode, re.findall(r"%([\w.-]+)", operands), elements, size, attributes
     )
+
+
+def _name(x: Instruction) -> str | None:
+    """The name that `loops.named` gave a loop or a branch."""
+    return next(iter(x.attribute(rf'({ROOT}[_\d]+)/(?:while|cond)"')), None)
 
 
 def _trip_count(loop: Instruction) -> int | None:

@@ -43,14 +43,14 @@ def compile_for_card(study: Study, problem: jo.Problem, replications: int) -> Co
 
 
 def counter(
-    study: Study, example: jo.Problem, replications: int, run: int
+    study: Study, example: jo.Problem, replications: int, counted: int
 ) -> Callable[[jo.Problem], dict[str, int]]:
     """A function that counts the control flow of a problem like `example`, on the CPU.
 
-    It runs the first `run` replications, with the layout that the card would give them all.
+    It runs the first `counted` replications, with the layout that the card would give them all.
     """
-    with a100.planned(), _planned_for(replications, run):
-        closed = _traced(study, example, run)
+    with a100.planned(), _planned_for(replications, counted):
+        closed = _traced(study, example, counted)
     count = loops.counting(closed)
     return lambda problem: count(*_arrays(problem))
 
@@ -92,8 +92,8 @@ def _noting_shapes(shapes: list[tuple[int, int]]) -> Any:
 
 
 @contextlib.contextmanager
-def _planned_for(replications: int, run: int) -> Iterator[None]:
-    """Give a study of `run` replications the control flow of one with `replications`."""
+def _planned_for(replications: int, counted: int) -> Iterator[None]:
+    """Give a study of `counted` replications the control flow of one with `replications`."""
     layout, is_brief = planning.layout, planning.is_brief
 
     def full_size(work: planning.Work, device: planning.Hardware) -> Any:
@@ -102,7 +102,9 @@ def _planned_for(replications: int, run: int) -> Iterator[None]:
 
     with (
         mock.patch.object(planning, "layout", full_size),
-        mock.patch.object(planning, "batch", return_value=run),
-        mock.patch.object(planning, "is_brief", lambda size: is_brief(size // run * replications)),
+        mock.patch.object(planning, "batch", return_value=counted),
+        mock.patch.object(
+            planning, "is_brief", lambda size: is_brief(size // counted * replications)
+        ),
     ):
         yield

@@ -1,6 +1,7 @@
 """Compare the device with the reference, then time some runs on it. Exits with 1 on a fault."""
 
 import argparse
+import functools
 import platform
 import time
 from collections.abc import Callable, Iterator
@@ -93,14 +94,22 @@ def _agreements() -> list[Agreement]:
         right = reference.ocba_2s(sample, problem.shape, problem.threshold, budget, initial)
     counts, means = np.asarray(right.counts), np.asarray(right.means)
 
-    def agreement(engine: str) -> Agreement:
+    def on_engine(engine: str, replication: Any = 0) -> tuple[jax.Array, jax.Array]:
         settings: dict[str, Any] = {"initial": initial, "variance": "sample", "engine": engine}
-        found = jo.estimate(problem, key=jax.random.key(0), budget=budget, **settings)
-        moved = np.asarray(found.counts) - counts
-        difference = np.abs(np.asarray(found.means) - means).max(where=moved == 0, initial=0)
-        return Agreement(engine, float(np.abs(moved).sum() / 2 / allocated), float(difference))
+        key = jax.random.key(0)
+        result = jo.estimate(problem, key=key, budget=budget, replication=replication, **settings)
+        return result.counts, result.means
 
-    return [agreement("level"), agreement("sequential")]
+    def agreement(name: str, found_counts: jax.Array, found_means: jax.Array) -> Agreement:
+        moved = np.asarray(found_counts) - counts
+        difference = np.abs(np.asarray(found_means) - means).max(where=moved == 0, initial=0)
+        return Agreement(name, float(np.abs(moved).sum() / 2 / allocated), float(difference))
+
+    batch_counts, batch_means = jax.vmap(functools.partial(on_engine, "level"))(np.array([1, 0]))
+    return [
+        agreement("level, in a batch", batch_counts[1], batch_means[1]),
+        agreement("sequential", *on_engine("sequential")),
+    ]
 
 
 def _cpu() -> Any:

@@ -65,7 +65,7 @@ def add_replications(parser: argparse.ArgumentParser) -> None:
     add(
         "--batch-size",
         type=int,
-        help="runs that a device takes at once (default: by memory)",
+        help="replications a device takes at once (default: by memory)",
     )
 
 

@@ -86,7 +86,7 @@ def add_at(totals: Array, index: Array, rows: Array) -> Array:
     """`totals.at[index].add(rows)`, with the same rounding every time. Indices may repeat.
 
     A CPU adds the rows in turn. A GPU would add them atomically, in no fixed order, so there the
-    rows of each index are summed first. Indices past the end are dropped.
+    rows of each index are summed first. Indices past the end are dropped. None may be negative.
     """
     return lax.platform_dependent(
         totals,

@@ -111,7 +111,7 @@ class Bracket(NamedTuple):
 
     low: Array
     high: Array
-    most: Array  # [n] the samples at `low` or higher
+    most: Array  # [n] the samples at `low` or higher, or those of them that are committed
     fewest: Array  # [n] the samples higher than `high`
 
 
@@ -128,7 +128,7 @@ def cut(index: Index, size: Array, start: Bracket, shards: Shards) -> tuple[Arra
         shards: how the scenarios are shared among devices.
 
     Returns:
-        [n] how many of them each scenario has, and `start` narrowed for any larger cut.
+        [n] how many of them each scenario has, and a bracket from which to start any larger cut.
     """
 
     def unresolved(bracket: Bracket) -> Array:

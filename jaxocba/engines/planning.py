@@ -1,8 +1,8 @@
 """The choice of an engine, and of the sizes of its buffers. None of this changes a result.
 
 Every rule here is a heuristic. The CPU's constants were set by hand from timings, and
-`experiments.workarounds` measures what each rule is worth. A GPU's were set from `experiments.gpu`,
-which is a model. `docs/engines.md` describes the outcome.
+`experiments.workarounds` measures what the special cases are worth. A GPU's were set from
+`experiments.gpu`, which is a model. `docs/engines.md` describes the outcome.
 """
 
 import math
@@ -42,7 +42,7 @@ _UNEVEN_LANE_DIVISOR = 4  # Uneven runs fill only one in this many of the device
 _BLOCKS_PER_SCENARIO = 8
 _BLOCKS_PER_SCENARIO_IF_THROTTLED = 12
 _SHORTEST_BLOCK = 4
-_SHORTEST_BLOCK_IN_GROWING_BATCH = 16
+_SHORTEST_BLOCK_IF_GROWING = 16
 _LONGEST_BLOCK = 64
 
 # The log holds about this many samples, or this many blocks for each scenario if that is more.
@@ -132,7 +132,7 @@ def choose(name: str, work: Work, device: Device, costly: bool, devices: int = 1
     """
     one_of("engine", name, ENGINES)
     sizes = hardware_of(device)
-    steps = work.samples * ceil_div(work.runs, sizes.sequential_runs)
+    steps = work.samples * ceil_div(work.runs, work.batch_size or sizes.sequential_runs)
     if name == "level" or (name == "auto" and not costly and steps >= _FEWEST_STEPS_FOR_LEVEL):
         engine = PolicyEngine(layout(work, sizes), Shards(devices), tiers(work, sizes))
     else:
@@ -151,16 +151,20 @@ def hardware(platform: str, capacity: float) -> Hardware:
 
 
 def hardware_of(device: Device) -> Hardware:
-    """The sizes for a JAX device. CPU devices share the machine's memory."""
-    sharing = jax.local_device_count() if device.platform == "cpu" else 1
-    return hardware(device.platform, capacity(device) / sharing)
+    """The sizes for a JAX device."""
+    return hardware(device.platform, capacity(device) / _sharing_memory(device))
+
+
+def _sharing_memory(device: Device) -> int:
+    """How many devices share its memory, as those of one machine's CPU do."""
+    return jax.local_device_count() if device.platform == "cpu" else 1
 
 
 def layout(work: Work, device: Hardware) -> Layout:
     """The level engine's buffers for one run."""
     n, k = work.scenarios, work.decisions
     lanes = _lanes(work, device)
-    # Only a single run is throttled: runs in a batch would all wait for each one's top scenario.
+    # Runs in a batch would wait for each one's top scenario, and a GPU's idle lanes save nothing.
     throttled = device.is_cpu and work.most_at_once == 1 and not work.uneven and lanes > 1
     steps = _block_length(work, throttled)
 
@@ -216,7 +220,7 @@ def _block_length(work: Work, throttled: bool) -> int:
     target = max(work.samples // (blocks * work.scenarios), _SHORTEST_BLOCK)
     steps = min(2 ** (target.bit_length() - 1), _LONGEST_BLOCK)
     if work.growing and not throttled:
-        return max(steps, _SHORTEST_BLOCK_IN_GROWING_BATCH)
+        return max(steps, _SHORTEST_BLOCK_IF_GROWING)
     return steps
 
 
@@ -265,7 +269,8 @@ def batch(work: Work, run_bytes: int, to_fill: int, device: Device) -> int:
     require_memory(run_bytes, device)
     if work.batch_size is None:
         return max(1, min(to_fill, hardware_of(device).memory // run_bytes, work.runs))
-    require_memory(work.most_at_once * run_bytes, device, remedy="use a smaller batch_size")
+    all_at_once = work.most_at_once * _sharing_memory(device)
+    require_memory(all_at_once * run_bytes, device, remedy="use a smaller batch_size")
     return work.most_at_once
 
 

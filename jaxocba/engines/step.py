@@ -1,8 +1,8 @@
 """The inner loop of both engines: sample a scenario's pick, and score that scenario again.
 
 The scenarios advance side by side, one in each lane, and do not interact. On a CPU each function
-that a step calls becomes a short sequence of kernels. On a GPU a step is three kernels: one draws
-the sample, one stores the cell, and one scores the scenario.
+that a step calls becomes a short sequence of kernels. With `few_kernels`, a GPU's step is three
+kernels: one draws the sample, one stores the cell, and one scores the scenario.
 """
 
 import functools
@@ -31,10 +31,10 @@ from jaxocba.engines.stage import (
     to_ranks,
     transpose,
 )
-from jaxocba.engines.tables import SeparateTables, SingleTable, Tables
+from jaxocba.engines.tables import Call, SeparateTables, SingleTable, Tables
 from jaxocba.policies import Policy
 
-# With `few_kernels`, so many steps share the kernels that count them and store their history.
+# With `few_kernels`, this many steps are unrolled, to share the kernels that count and log them.
 _UNROLLED_STEPS = 16
 
 
@@ -109,7 +109,8 @@ def _across_lanes(function: Callable[..., T], stage: Stage, *state: PyTree) -> T
 def _advance(steps: int, few_kernels: bool, stage: Stage, rows: Rows, limit: Array | None) -> Block:
     lanes, k, _ = rows.cells.shape
     # A single step gains more from fusing with the code around it than from kernels of its own.
-    call: Any = grouped_call if steps > 1 else operator.call
+    call: Call = grouped_call if steps > 1 else operator.call
+    # A GPU fuses nothing across a barrier.
     end_kernel: Any = lax.optimization_barrier if few_kernels else lambda tree: tree
 
     def described(state: _Lanes, new: Moments) -> tuple[PyTree, list[Array] | None]:
@@ -127,7 +128,7 @@ def _advance(steps: int, few_kernels: bool, stage: Stage, rows: Rows, limit: Arr
         new = call(_add, old, sample, None if limit is None else t < limit)
         terms, above = call(described, state, new)
         state, new, terms, above = end_kernel((state, new, terms, above))
-        tables = state.tables.write(state.pick, new, terms)
+        tables = state.tables.write(state.pick, new, terms, call)
         score, pick = call(choose, stage, tables.terms)
         rank, pick, level = call(ranked, state.level, score, pick)
         return end_kernel(_Lanes(tables, above, rank, pick, level))
@@ -158,7 +159,7 @@ def _replay(stage: Stage, cells: Array, picks: Array, limit: Array) -> Array:
         t, pick = logged
         old = tables.read(pick)
         new = _add(old, _draw(stage, pick, old), t < limit)
-        return tables.write(pick, new, terms=None), None
+        return tables.write(pick, new, terms=None, call=operator.call), None
 
     logged = jnp.arange(picks.shape[1], dtype=jnp.int32), picks.T.astype(jnp.int32)
     tables, _ = lax.scan(step, SeparateTables.of(cells, terms=None), logged)

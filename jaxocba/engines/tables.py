@@ -10,18 +10,21 @@ however many terms the policy has.
 """
 
 import dataclasses
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from jaxocba._xla.fusion import fence, grouped_call
+from jaxocba._xla.fusion import fence
 from jaxocba.core.arrays import integer, put, real, take
 from jaxocba.core.problem import PyTree
 from jaxocba.core.statistics import Moments
 from jaxocba.engines.stage import pack, transpose, unpack
+
+Call = Callable[..., Any]  # `fusion.grouped_call`, or a plain call
 
 _MOMENTS = len(Moments._fields)
 
@@ -50,7 +53,7 @@ class SeparateTables(NamedTuple):
         """[lanes] the moments of one decision in each lane."""
         return fence(unpack(take(self.packed, self._row(pick))))
 
-    def write(self, pick: Array, moments: Moments, terms: PyTree) -> "SeparateTables":
+    def write(self, pick: Array, moments: Moments, terms: PyTree, call: Call) -> "SeparateTables":
         """Replace the moments and the terms of one decision in each lane."""
 
         def write_term(table: Array, new: Array) -> Array:
@@ -58,8 +61,8 @@ class SeparateTables(NamedTuple):
             return put(table.ravel(), _position(pick), new).reshape(table.shape)
 
         return SeparateTables(
-            packed=grouped_call(lambda: put(self.packed, self._row(pick), pack(moments))),
-            terms=grouped_call(lambda: jax.tree.map(write_term, self.terms, terms)),
+            packed=call(lambda: put(self.packed, self._row(pick), pack(moments))),
+            terms=call(lambda: jax.tree.map(write_term, self.terms, terms)),
         )
 
     def _row(self, pick: Array) -> Array:
@@ -89,7 +92,7 @@ class SingleTable:
 
     @staticmethod
     def can_store(terms: PyTree) -> bool:
-        """Whether each of the terms is a real number or a boolean, and so fits in a word."""
+        """Whether each of the terms is a float, an integer or a boolean, and so fits in a word."""
         kinds = jnp.bool_, jnp.integer, jnp.floating
         return all(any(jnp.issubdtype(x.dtype, y) for y in kinds) for x in jax.tree.leaves(terms))
 
@@ -111,10 +114,10 @@ class SingleTable:
         size, *reals = (take(self.words, index) for index in self._indices(pick)[:_MOMENTS])
         return Moments(size.astype(jnp.int32), *(_from_words(x, real()) for x in reals))
 
-    def write(self, pick: Array, moments: Moments, terms: PyTree) -> "SingleTable":
+    def write(self, pick: Array, moments: Moments, terms: PyTree, call: Call) -> "SingleTable":
         """Replace the moments and the terms of one decision in each lane."""
         new = jnp.concatenate([_to_words(x) for x in jax.tree.leaves((moments, terms))])
-        return SingleTable(put(self.words, self._indices(pick).ravel(), new), self.like_terms)
+        return SingleTable(call(put, self.words, self._indices(pick).ravel(), new), self.like_terms)
 
     @property
     def _fields(self) -> int:

@@ -6,7 +6,6 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxocba._xla.fusion import fence_pair
 from jaxocba._xla.threefry import threefry
 from jaxocba._xla.threefry import unrolled_impl as fast_keys
 from jaxocba._xla.unroll import unrolled_vmap
@@ -34,13 +33,6 @@ def test_unrolled_keys_give_the_bits_of_jax():
     chex.assert_trees_all_equal(
         draws(jax.random.key(5, impl=fast_keys())), draws(jax.random.key(5))
     )
-
-
-def test_a_fenced_pair_keeps_bits_that_are_odd_as_floats():
-    odd = np.uint32([0, 1, 0x7F800000, 0x7F800001, 0x7FC00000, 0x80000000, 0x80000001, 2**32 - 1])
-    words = np.repeat(odd, len(odd)), np.tile(odd, len(odd))
-    for found in jax.jit(fence_pair)(words), jax.jit(lambda: fence_pair(words))():
-        np.testing.assert_array_equal(found, words)
 
 
 @pytest.mark.parametrize("k", [2, 3, 8, 20])

@@ -1,5 +1,6 @@
 """The command on the built-in problems."""
 
+import functools
 import json
 import subprocess
 import sys
@@ -9,6 +10,7 @@ import pytest
 
 import jaxocba as jo
 from jaxocba import cli
+from jaxocba.cli import check
 from jaxocba.core import activity
 from tests.support import surface
 from tests.support.families import KEY
@@ -125,6 +127,7 @@ def test_a_check_fails_on_a_wrong_answer_or_an_error(monkeypatch, capsys):
         ("wrong", lambda: 0, bool),
         ("broken", lambda: 1 / 0, bool),
     ]
+    monkeypatch.setattr(check, "_agreements", lambda: [check.Agreement("level", 0, 0)])
     monkeypatch.setattr("jaxocba.cli.check._checks", lambda: checks[:1])
     assert cli.main(["check", "--json"]) == 0
     printed = json.loads(capsys.readouterr().out)
@@ -135,6 +138,18 @@ def test_a_check_fails_on_a_wrong_answer_or_an_error(monkeypatch, capsys):
     assert cli.main(["check"]) == 1
     table = capsys.readouterr().err
     assert all(words in table for words in ("device cpu", "WRONG ANSWER", "ZeroDivisionError"))
+
+
+@pytest.mark.slow
+def test_a_check_times_nothing_on_a_device_that_differs_from_the_reference(monkeypatch, capsys):
+    monkeypatch.setattr(check, "_checks", lambda: [("timed", lambda: 1, bool)])
+    assert cli.main(["check", "--json"]) == 0
+    printed = json.loads(capsys.readouterr().out)
+    assert [row["outcome"] for row in printed["reference"]] == ["ok", "ok"]
+    other_key = functools.partial(jo.sample_key, replication=1)
+    monkeypatch.setattr(jo, "sample_key", other_key)
+    assert cli.main(["check"]) == 1
+    assert "Nothing was timed" in capsys.readouterr().err
 
 
 def test_only_a_long_wait_is_named(monkeypatch, capsys):

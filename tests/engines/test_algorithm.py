@@ -1,14 +1,19 @@
 """The sequential engine against plain NumPy, and the level engine against the sequential one."""
 
 import itertools
+import operator
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxocba as jo
-from jaxocba.engines import level, planning, speculation
+from jaxocba.core import statistics
+from jaxocba.engines import level, planning, speculation, step
 from jaxocba.engines.speculation import Layout
+from jaxocba.engines.stage import pack
+from jaxocba.engines.tables import SeparateTables, SingleTable
 from jaxocba.policies import REGISTRY
 from tests.support.families import (
     KEY,
@@ -20,6 +25,7 @@ from tests.support.families import (
     samples,
 )
 from tests.support.plain import POLICIES, algorithm_1
+from tests.support.rules import least_evidence
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -34,15 +40,15 @@ def test_same_choices_as_numpy(policy, best):
             table.item, problem.feasible, 0.5, policy, 3, shrink, best, problem.weights
         )
         start = 3 * problem.feasible.sum()
-        for step, (counts, means) in enumerate(itertools.islice(states, 301)):
-            if step > 25 and step % 25:
+        for drawn, (counts, means) in enumerate(itertools.islice(states, 301)):
+            if drawn > 25 and drawn % 25:
                 continue
             options = {"policy": policy, "initial": 3, "variance": variance, "record": 1}
             result = jo.estimate(
-                problem, key=KEY, budget=start + step, engine="sequential", **options
+                problem, key=KEY, budget=start + drawn, engine="sequential", **options
             )
-            np.testing.assert_array_equal(result.counts, counts, f"{kind} {variance} {step}")
-            assert result.counts.sum() == start + step
+            np.testing.assert_array_equal(result.counts, counts, f"{kind} {variance} {drawn}")
+            assert result.counts.sum() == start + drawn
             np.testing.assert_allclose(result.means, means, atol=1e-12)
             exceeds = (np.nanmax if best == "max" else np.nanmin)(means, axis=1) > 0.5
             np.testing.assert_array_equal(result.exceeds, exceeds)
@@ -70,6 +76,40 @@ def test_level_engine_equals_sequential(policy, monkeypatch):
         found = jo.estimate(problem, engine="level", **options)
         assert_same(found, jo.estimate(problem, engine="sequential", **options))
         assert found.discarded > 0
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("policy", ["ocba-2s", "ea-ocba", least_evidence])
+def test_the_layout_for_a_gpu_equals_the_sequential_engine(policy, monkeypatch):
+    card = planning.hardware("gpu", 30e9)
+    monkeypatch.setattr(planning, "hardware_of", lambda device: card)
+    monkeypatch.setattr(step, "_UNROLLED_STEPS", 3)  # to compile quickly, and leave a remainder
+    problem = gaussian(np.random.default_rng(0).normal(-0.3, 0.3, (24, 35)), truth=np.zeros(24))
+    options = {"key": KEY, "budget": 10_000, "replications": 3, "record": 9, "policy": policy}
+    options["devices"] = jax.devices()[:1]
+    layout = planning.layout(planning.Work(24, 35, 1600, runs=3), card)
+    assert layout.few_kernels
+    assert layout.lanes > 1
+    found = jo.replicate(problem, engine="level", **options)
+    assert_same(found, jo.replicate(problem, engine="sequential", **options))
+
+
+@pytest.mark.parametrize("storage", [SeparateTables, SingleTable])
+def test_tables_keep_every_bit_of_any_term(storage):
+    floats = np.array([[np.nan, -0.0], [np.inf, 1e-30]])
+    terms = [floats, floats.astype(np.float32), jnp.asarray(floats, jnp.bfloat16), floats > 0]
+    terms += [np.array([[1, 2], [3, 2**32 - 1]], np.uint32), np.array([[1, -2], [3, -4]], np.int8)]
+    terms = [jnp.asarray(x) for x in terms]
+    tables = storage.of(pack(statistics.empty((2, 2))), terms)
+    pick, moments = jnp.int32([1, 0]), statistics.add(statistics.empty((2,)), jnp.array([0.1, 7]))
+    tables = tables.write(pick, moments, [x[1] for x in terms], operator.call)
+    np.testing.assert_array_equal(tables.read(pick), moments)
+    np.testing.assert_array_equal(tables.cells(2)[..., 0], [[0, 1], [1, 0]])
+    for found, x in zip(tables.terms, terms, strict=True):
+        due = x.at[jnp.arange(2), pick].set(x[1])
+        assert np.asarray(found.T).tobytes() == np.asarray(due).tobytes()
+    assert SingleTable.can_store(terms)
+    assert not SingleTable.can_store([jnp.zeros(1, jnp.complex64)])
 
 
 @pytest.mark.slow

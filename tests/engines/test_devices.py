@@ -23,10 +23,9 @@ def test_replications_that_do_not_divide_evenly(engine, monkeypatch):
     problem = jo.problems.benchmark(scenarios=70, decisions=3)
     options = {"key": KEY, "budget": 9000, "replications": 11, "record": 4, "engine": engine}
     alone = jo.replicate(problem, devices=jax.devices()[:1], **options)
-    monkeypatch.setattr(planning, "batch", lambda *_: 2)
     monkeypatch.setattr(allocator, "_SAMPLES_PER_CALL", 1)
     assert jax.device_count() == 3
-    assert_same(jo.replicate(problem, **options), alone)
+    assert_same(jo.replicate(problem, batch_size=2, **options), alone)
 
 
 @pytest.mark.usefixtures("x64")

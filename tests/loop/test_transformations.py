@@ -1,6 +1,5 @@
 """The library as JAX code: transformations, compilation, keys and other platforms."""
 
-import re
 import subprocess
 import sys
 from typing import NamedTuple
@@ -12,8 +11,6 @@ import numpy as np
 import pytest
 
 import jaxocba as jo
-from jaxocba._xla import cpu
-from jaxocba.engines import planning
 from tests.support.families import (
     KEY,
     assert_same,
@@ -148,42 +145,6 @@ def test_a_simulator_can_report_each_of_its_calls(engine):
     assert len(calls) == 50 + (result.discarded if engine == "level" else 0)
 
 
-@pytest.mark.parametrize("engine", ["sequential", "level"])
-def test_both_engines_lower_for_cuda_without_host_callbacks(engine):
-    def study(problem, key):
-        return jo.replicate(
-            problem, key=key, budget=200_000, replications=4, record=5, engine=engine
-        ).path
-
-    exported = jax.export.export(jax.jit(study), platforms=["cuda"])
-    text = exported(jo.problems.benchmark(), KEY).mlir_module()
-    code = "".join(line for line in text.splitlines() if not line.startswith("#loc"))
-    assert "stablehlo.while" in code
-    assert not re.search(r"callback|stablehlo\.(infeed|outfeed|send|recv)", code)
-    assert not re.search(r"inlineable|optimization_barrier|complex", code)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("measure", [None, jo.ValueOfInformation()])
-def test_the_surrogate_and_its_answers_lower_for_cuda_without_host_callbacks(measure):
-    def answers(problem, key):
-        result = jo.estimate(problem, key=key, budget=500, policy="surrogate", measure=measure)
-        return result.interval, *result.curve([0.0]), *result.decisions().regret
-
-    problem = jo.problems.treatments() if measure else jo.problems.put()
-    text = jax.export.export(jax.jit(answers), platforms=["cuda"])(problem, KEY).mlir_module()
-    code = "".join(line for line in text.splitlines() if not line.startswith("#loc"))
-    assert "stablehlo.while" in code
-    assert not re.search(r"callback|lapack|stablehlo\.(infeed|outfeed|send|recv)", code)
-
-
-def test_no_workaround_for_the_cpu_is_used_elsewhere(monkeypatch):
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    assert not cpu.many_kernels() | cpu.fast_compile(True)
-    assert cpu.synchronous_device() in jax.devices()
-    assert "small_call" not in jax.jit(lambda x: cpu.one_kernel(jnp.sin, x)).lower(1.0).as_text()
-
-
 @pytest.mark.slow
 def test_one_hungry_cell_leaves_no_more_spare_samples_than_used():
     def simulate(key, scenario, decision):
@@ -193,24 +154,6 @@ def test_one_hungry_cell_leaves_no_more_spare_samples_than_used():
     result = jo.estimate(problem, key=KEY, budget=100_000)
     assert result.counts[0, 0] > 70_000
     assert 0 < result.discarded < 100_000
-
-
-def test_a_large_run_does_not_wait_for_its_leader():
-    small, large = (planning.Work(n, 20, 1000 * n, runs=1) for n in (1000, 10_000))
-    for device in planning.CPU, planning.ACCELERATOR:
-        assert planning.layout(small, device).throttled
-        assert not planning.layout(large, device).throttled
-
-
-def test_batches_follow_the_device():
-    work = planning.Work(scenarios=500, decisions=20, samples=300_000, runs=1000)
-
-    def runs(platform, memory):
-        device = planning.hardware(platform, memory)
-        return planning.batch(work, planning.layout(work, device), device)
-
-    assert runs("gpu", 16e9) > 5 * runs("cpu", 16e9)
-    assert runs("gpu", 16e9) > 4 * runs("gpu", 2e9)
 
 
 def test_importing_changes_no_setting_and_starts_no_backend():
