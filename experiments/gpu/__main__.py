@@ -50,7 +50,7 @@ def _of_panels(panels: list[Panel], policies: Any, counted: int) -> Job:
 def jobs() -> Iterator[Job]:
     yield _of_panels(list(PANELS[:2]), ["ocba-2s"], counted=REPLICATIONS)
     yield _of_panels(list(PANELS[:4]), PAPER, counted=16)
-    for panel in PANELS[4:]:
+    for panel in PANELS[4], PANELS[6]:  # Figure 3 under the paper's variance rule, and Figure 5
         yield _of_panels([panel], PAPER, counted=16)
     surrogate = functools.partial(_comparison, ["surrogate"], {"budget": 5000, "confidence": 0.95})
     yield Job("surrogate", {"put, 5000 samples": jo.problems.put()}, surrogate, counted=4)

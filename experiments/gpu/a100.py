@@ -12,6 +12,7 @@ from unittest import mock
 import jax
 from jax.experimental import topologies
 
+from jaxocba._xla import gpu
 from jaxocba.engines import planning
 
 MEMORY = 40 * 2**30
@@ -70,4 +71,4 @@ def compiled(function: Callable[..., Any], *args: Any) -> Any:
         jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=on_card, weak_type=x.weak_type)
         for x in args
     )
-    return jax.jit(function).lower(*shapes).compile()
+    return jax.jit(function).lower(*shapes).compile(gpu.CUBLAS)

@@ -6,7 +6,7 @@ The modules are of three kinds.
   others, `compiling` is our `jax.jit`, `cache` switches on JAX's persistent cache, and `tracing`
   tells tracers from values.
 - Workarounds for XLA: `batching`, `fusion`, `unroll`, `threefry`, `blas` and `cpu` are for speed,
-  and `lapack` avoids a deadlock.
+  `lapack` avoids a deadlock, and `gpu` a fault of the compiler.
 - `overflow` is a static analysis of a simulator, which leads to a warning. It uses `jaxprs`.
 
 Each workaround has a name in `WORKAROUNDS`, and a fallback in plain JAX that gives the same
@@ -21,6 +21,7 @@ _REQUIREMENTS = {
     "batch_max": [unstable.custom_vmap],
     "blas": [],
     "cache": [unstable.reset_cache],
+    "cublas": [],
     "fast_compile": [],
     "fence": [unstable.xla_metadata_call] if unstable.JAX_VERSION < (0, 12) else [],
     "lanes": [unstable.custom_vmap, unstable.sequential_vmap],

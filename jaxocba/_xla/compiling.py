@@ -16,7 +16,7 @@ from typing import Any, Generic, NamedTuple, TypeVar, cast
 
 import jax
 
-from jaxocba._xla import OFF, blas, cpu, unstable
+from jaxocba._xla import OFF, blas, cpu, gpu, unstable
 from jaxocba._xla.program import programs_in
 from jaxocba._xla.tracing import is_staging, is_traced
 
@@ -193,8 +193,10 @@ class Compiled(Generic[T]):
             return {}  # JAX allows options only on the outermost `jit`.
         if self._fast_compile:
             sizes = (math.prod(jax.typeof(x).shape) for x in leaves)
-            return cpu.fast_compile(small_inputs=max(sizes, default=0) <= _MAX_SMALL_SIZE)
-        return {} if self._options is None else self._options(*static)
+            options = cpu.fast_compile(small_inputs=max(sizes, default=0) <= _MAX_SMALL_SIZE)
+        else:
+            options = {} if self._options is None else self._options(*static)
+        return options | gpu.cublas()
 
     def _jit(self, options: cpu.CompilerOptions) -> Callable[..., T]:
         # JAX keys its caches weakly by the function, so they go when this new wrapper does.

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxocba as jo
-from jaxocba._xla import cpu
+from jaxocba._xla import cpu, gpu
 from jaxocba.core import arrays
 from jaxocba.engines import planning
 from tests.support.families import KEY
@@ -89,3 +89,10 @@ def test_no_workaround_for_the_cpu_is_used_elsewhere(monkeypatch):
     assert not cpu.many_kernels() | cpu.fast_compile(True)
     assert cpu.synchronous_device() in jax.devices()
     assert "small_call" not in jax.jit(lambda x: cpu.one_kernel(jnp.sin, x)).lower(1.0).as_text()
+
+
+def test_this_xla_knows_the_option_for_a_gpu(monkeypatch):
+    assert not gpu.cublas()
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    assert gpu.cublas()
+    assert jax.jit(jnp.negative, compiler_options=gpu.cublas())(1) == -1

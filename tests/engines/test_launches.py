@@ -14,7 +14,7 @@ from experiments.common import ROOT
 from experiments.gpu import kernels, loops
 
 # These were measured with JAX 0.10.2, by `python -m tests.support.launches JOB`.
-LAUNCHES = {"level": 0, "round robin": 0, "surrogate": 0}
+LAUNCHES = {"level": 90_628, "round robin": 46_592, "surrogate": 104_202}
 
 
 @pytest.mark.slow
