@@ -9,6 +9,8 @@ import argparse
 import contextlib
 import operator
 import os
+import subprocess
+import sys
 import time
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -23,6 +25,7 @@ import jaxocba as jo
 from experiments.common import RUNS, checkpoint, fingerprint, report
 from jaxocba import _xla, learning
 from jaxocba._xla import compiling, fusion
+from jaxocba.core.devices import cores
 from jaxocba.engines import engine, planning, round_robin, speculation, step
 from jaxocba.tables import Row
 
@@ -119,9 +122,18 @@ def jobs() -> Iterator[Job]:
         one(jo.problems.benchmark(scenarios=10_000), 12_000_000),
         {
             "throttled": in_layout(throttled=False),
-            "sparse_replay": in_layout(sparse_replay=False),
             "newer emitters for many lanes": replaced(engine, _MOST_LANES_FOR_OLDER_EMITTERS=2**16),
         },
+    )
+    yield Job(
+        "one hungry cell, one run",
+        one(jo.Problem(_normal, np.append(0, np.linspace(-6, -2, 499)), [0, 0.5], 0.0), 300_000),
+        {"throttled": in_layout(throttled=False)},
+    )
+    yield Job(
+        "sampled scenarios, one run",
+        one(insurer, 300_000),
+        {"sparse_replay": in_layout(sparse_replay=False)},
     )
     yield Job(
         "sampled scenarios, 8 runs",
@@ -131,17 +143,12 @@ def jobs() -> Iterator[Job]:
             "few lanes if sampled": replaced(
                 planning, _lanes=lambda work, device: lanes(work._replace(growing=False), device)
             ),
-            "long blocks if sampled": replaced(planning, _SHORTEST_BLOCK_IF_GROWING=0),
         },
     )
     yield Job(
         "put, 16 sequential runs",
         study(put, 60_000, 16, engine="sequential"),
         {"a single step is not grouped": lambda: mock.patch.object(step, "operator", _GROUPING)},
-    )
-    hosted = jo.Problem(jo.host(_on_host), np.linspace(-1, 1, 20), [0.0, 0.5], 0.0)
-    yield Job(
-        "a Python simulator", one(hosted, 4000), workarounds("synchronous_device", "one_kernel")
     )
     yield Job("put, one short run", one(put, 25_000), workarounds("structure"))
     yield Job(
@@ -159,14 +166,41 @@ def jobs() -> Iterator[Job]:
     )
 
 
+def jobs_on_all_cores() -> Iterator[Job]:
+    """The workarounds that concern threads."""
+    key = jax.random.key(0)
+    hosted = jo.Problem(jo.host(_on_host), np.linspace(-1, 1, 20), [0.0, 0.5], 0.0)
+    yield Job(
+        "a Python simulator",
+        lambda: jo.estimate(hosted, key=key, budget=4000),
+        workarounds("synchronous_device", "one_kernel"),
+    )
+
+    def surrogate_on_busy_cores() -> jo.Result:
+        spin = [sys.executable, "-c", "while True: pass"]
+        others = [subprocess.Popen(spin) for _ in range(cores())]
+        try:
+            return jo.estimate(jo.problems.put(), key=key, budget=1000, policy="surrogate")
+        finally:
+            for process in others:
+                process.kill()
+                process.wait()
+
+    yield Job("the surrogate, on busy cores", surrogate_on_busy_cores, workarounds("blas"))
+
+
 _GROUPING = mock.Mock(call=fusion.grouped_call, or_=operator.or_)
+
+
+def _normal(key: jax.Array, mean: jax.Array, shortfall: jax.Array) -> jax.Array:
+    return mean - shortfall + jax.random.normal(key)
 
 
 def _on_host(rng: np.random.Generator, mean: float, shortfall: float) -> float:
     return mean - shortfall + rng.normal()
 
 
-def ratios(job: Job) -> dict[str, Any]:
+def ratios(job: Job, clock: Callable[[], float]) -> dict[str, Any]:
     """Each switch's time over that with none."""
     switches: dict[str, Switch] = {"": contextlib.nullcontext, **job.switches}
 
@@ -176,12 +210,12 @@ def ratios(job: Job) -> dict[str, Any]:
             jax.clear_caches()
         # Compiled code is kept by the contents of `OFF`, so this gives each variant its own.
         with switches[name](), _off(f"variant {name}"):
-            began = time.process_time()
+            began = clock()
             result = job.call()
             jax.block_until_ready(
                 (getattr(result, "path", None), getattr(result, "interval", None))
             )
-            return time.process_time() - began
+            return clock() - began
 
     def turn() -> list[float]:
         return [seconds(name) for name in switches]
@@ -199,10 +233,10 @@ def ratios(job: Job) -> dict[str, Any]:
     }
 
 
-def rows() -> Iterator[Row]:
-    for job in jobs():
+def rows(all_jobs: Iterator[Job], clock: Callable[[], float]) -> Iterator[Row]:
+    for job in all_jobs:
         path = RUNS / "workarounds" / f"{fingerprint(job.name, job.first, list(job.switches))}.npz"
-        found = checkpoint(path, lambda job=job: ratios(job))  # type: ignore[misc]
+        found = checkpoint(path, lambda job=job: ratios(job, clock))  # type: ignore[misc]
         for name, ratio in zip(job.switches, found["ratios"], strict=True):
             row = {"switched_off": name, "job": job.name, "with_compiling": job.first}
             row |= {"seconds_with_all_on": float(found["seconds"]), "time_ratio": float(ratio)}
@@ -211,13 +245,20 @@ def rows() -> Iterator[Row]:
 
 
 def main() -> None:
-    argparse.ArgumentParser(description=__doc__).parse_args()
-    if hasattr(os, "sched_setaffinity"):
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "--threads", action="store_true", help="time those for threads, on all cores"
+    )
+    threads = parser.parse_args().threads
+    if not threads and hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
     # All the variants of a job must stay compiled.
     room = {"MAX_ENTRIES": 999, "MAX_ENTRIES_OF_DELETED_MODELS": 999, "_MAX_MEMORY_MAPS": 60_000}
     with replaced(compiling, **room)():
-        report(list(rows()), "workarounds")
+        if threads:
+            report(list(rows(jobs_on_all_cores(), time.perf_counter)), "workarounds_threads")
+        else:
+            report(list(rows(jobs(), time.process_time)), "workarounds")
 
 
 if __name__ == "__main__":

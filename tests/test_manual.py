@@ -118,7 +118,9 @@ def test_the_files_and_experiments_that_a_page_names_exist(page):
         for path in set(re.findall(r"`([\w/]+(?:/|/\w+\.py))`", text)) - {"site/"}:
             assert (ROOT / "jaxocba" / path).exists() or (ROOT / path).exists(), path
     for name, section in re.findall(r"python -m experiments\.(\w+)(?: --only (\w+))?", text):
-        assert section in (ROOT / "experiments" / f"{name}.py").read_text("utf-8"), (name, section)
+        script = ROOT / "experiments" / name
+        script = script / "__main__.py" if script.is_dir() else script.with_suffix(".py")
+        assert section in script.read_text("utf-8"), (name, section)
     if page == "validation.md":
         for name in re.findall(r"`([\w*]+\.csv)`", text):
             assert any((ROOT / "figures").glob(name)), name

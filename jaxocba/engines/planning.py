@@ -42,7 +42,6 @@ _UNEVEN_LANE_DIVISOR = 4  # Uneven runs fill only one in this many of the device
 _BLOCKS_PER_SCENARIO = 8
 _BLOCKS_PER_SCENARIO_IF_THROTTLED = 12
 _SHORTEST_BLOCK = 4
-_SHORTEST_BLOCK_IF_GROWING = 16
 _LONGEST_BLOCK = 64
 
 # The log holds about this many samples, or this many blocks for each scenario if that is more.
@@ -218,10 +217,7 @@ def _block_length(work: Work, throttled: bool) -> int:
     """
     blocks = _BLOCKS_PER_SCENARIO_IF_THROTTLED if throttled else _BLOCKS_PER_SCENARIO
     target = max(work.samples // (blocks * work.scenarios), _SHORTEST_BLOCK)
-    steps = min(2 ** (target.bit_length() - 1), _LONGEST_BLOCK)
-    if work.growing and not throttled:
-        return max(steps, _SHORTEST_BLOCK_IF_GROWING)
-    return steps
+    return min(2 ** (target.bit_length() - 1), _LONGEST_BLOCK)
 
 
 def _drawn_per_kept(lanes: int, n: int, throttled: bool, device: Hardware) -> float:

@@ -116,7 +116,9 @@ def _advance(steps: int, few_kernels: bool, stage: Stage, rows: Rows, limit: Arr
     def described(state: _Lanes, new: Moments) -> tuple[PyTree, list[Array] | None]:
         """Only the sampled cell has changed, so the policy describes only that one again."""
         terms, cell_above = describe_cells(stage, new, verdicts=state.above is not None)
-        return terms, None if state.above is None else set_bit(state.above, state.pick, cell_above)
+        if state.above is None or cell_above is None:
+            return terms, None
+        return terms, set_bit(state.above, state.pick, cell_above)
 
     def ranked(level: Array, score: Array, pick: Array) -> tuple[Array, Array, Array]:
         rank, pick = to_ranks(stage, score, pick)

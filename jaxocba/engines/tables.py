@@ -100,10 +100,11 @@ class SingleTable:
     def terms(self) -> PyTree:
         """The terms, whose leaves are [k, lanes]."""
         leaves, structure = jax.tree.flatten(self.like_terms)
-        return structure.unflatten(
+        tables = [
             _from_words(self.words.reshape(-1, *like.shape[1:])[field], like.dtype)
             for field, like in enumerate(leaves, start=_MOMENTS)
-        )
+        ]
+        return jax.tree.unflatten(structure, tables)
 
     def cells(self, lanes: int) -> Array:
         """[lanes, k, 4] the packed moments."""
