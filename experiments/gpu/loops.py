@@ -118,7 +118,7 @@ def _control_flow(
 
         return lax.while_loop(lambda x: jnp.any(goes_on(x)), iterate, (operands[last:], counts))
     if kind == "scan":
-        first, carried = params["num_consts"], params["num_carry"]
+        first, carried = jaxprs.scan_arity(equation)
 
         def step(carry: tuple[list[Any], Counts], row: list[Any]) -> tuple[Any, list[Any]]:
             outputs, counts = bodies[0](carry[1], *operands[:first], *carry[0], *row)

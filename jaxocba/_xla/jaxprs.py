@@ -4,7 +4,7 @@ JAX moves and merges the classes of a jaxpr's parts between versions, so they ar
 their attributes, and the type names below are only for the reader.
 """
 
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterator, Sequence
 from typing import Any, TypeAlias
 
 Jaxpr: TypeAlias = Any  # It may be open or closed.
@@ -41,6 +41,21 @@ def equations(jaxpr: Jaxpr) -> Iterator[Equation]:
         yield equation
         for inner in subjaxprs(equation):
             yield from equations(inner)
+
+
+def scan_arity(equation: Equation) -> tuple[int, int]:
+    """Return how many of a scan's operands are constants, and how many are carried.
+
+    JAX's parameters for these change between versions, so they are read from the ranks: only what
+    is scanned over or stacked has one more axis outside the body.
+    """
+    body = next(subjaxprs(equation))
+    num_carry = _count_equal_ranks(equation.outvars, body.outvars)
+    return _count_equal_ranks(equation.invars, body.invars) - num_carry, num_carry
+
+
+def _count_equal_ranks(outer: Sequence[Atom], inner: Sequence[Atom]) -> int:
+    return sum(x.aval.ndim == y.aval.ndim for x, y in zip(outer, inner, strict=True))
 
 
 def replace_equations(

@@ -27,6 +27,7 @@ from jaxocba._xla.jaxprs import (
     is_literal,
     opened,
     replace_equations,
+    scan_arity,
     subjaxprs,
 )
 
@@ -172,11 +173,8 @@ class _Interpreter:
     def _scan(
         self, equation: Equation, operands: list[_Dependence], scope: _Scope
     ) -> list[_Dependence]:
-        # JAX's versions name the numbers of constants and carries differently, so they are found
-        # from the ranks: only what is scanned over or stacked has one more axis outside the body.
         body = next(subjaxprs(equation))
-        num_carry = _count_equal_ranks(equation.outvars, body.outvars)
-        num_consts = _count_equal_ranks(equation.invars, body.invars) - num_carry
+        num_consts, num_carry = scan_arity(equation)
         consts = operands[:num_consts]
         carry = operands[num_consts : num_consts + num_carry]
         scanned = operands[num_consts + num_carry :]
@@ -233,10 +231,6 @@ def _operation(equation: Equation, operands: list[_Dependence], scope: _Scope) -
 
 def _is_key(atom: Atom) -> bool:
     return jax.dtypes.issubdtype(getattr(atom.aval, "dtype", bool), jax.dtypes.prng_key)
-
-
-def _count_equal_ranks(outer: Sequence[Atom], inner: Sequence[Atom]) -> int:
-    return sum(x.aval.ndim == y.aval.ndim for x, y in zip(outer, inner, strict=True))
 
 
 def without_rejection(jaxpr: Jaxpr) -> Jaxpr:
