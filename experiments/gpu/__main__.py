@@ -1,6 +1,7 @@
 """Launches, bytes, memory and a modelled time on an A100, for each figure and the surrogate.
 
-It needs the extra `cuda` and no GPU. Counting the loops of all 1000 replications takes 17 GB.
+It needs the extra `cuda` and no GPU. To count the loops of all 1000 replications, the machine must
+hold the card's buffers, which are about 16 GB.
 """
 
 import argparse

@@ -158,13 +158,17 @@ def _checks() -> Iterator[Check]:
     def information() -> jo.Result:
         return estimate(jo.problems.treatments((7, 16)), 10_000, measure=jo.ValueOfInformation())
 
+    def agrees_with_level_engine(result: jo.Result) -> bool:
+        differs = on_engine("level").counts != result.counts
+        return bool(np.mean(differs) < 0.01)  # In float32, near ties may be broken differently.
+
     def has_usual_error(study: jo.Study) -> bool:
         low, high = _USUAL_RMSE
         return bool(low < study.errors().rmse.value[-1] < high)
 
     truth = true_value(put)
     yield Check("one run", lambda: on_engine("level"), _covers(truth))
-    yield Check("the same, sequential", lambda: on_engine("sequential"), _covers(truth))
+    yield Check("the same, sequential", lambda: on_engine("sequential"), agrees_with_level_engine)
     yield Check("64 replications", study, has_usual_error)
     yield Check("the surrogate", surrogate, _covers(truth))
     yield Check("a value of information", information, _covers(_TREATMENTS_EVPPI))

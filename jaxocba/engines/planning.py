@@ -163,7 +163,8 @@ def layout(work: Work, device: Hardware) -> Layout:
     """The level engine's buffers for one run."""
     n, k = work.scenarios, work.decisions
     lanes = _lanes(work, device)
-    # Runs in a batch would wait for each one's top scenario, and a GPU's idle lanes save nothing.
+    # Only a single run on a CPU is throttled. Runs in a batch would all wait for each one's top
+    # scenario, and a GPU takes no less time when some of its lanes are idle.
     throttled = device.is_cpu and work.most_at_once == 1 and not work.uneven and lanes > 1
     steps = _block_length(work, throttled)
 

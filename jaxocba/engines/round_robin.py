@@ -58,7 +58,7 @@ def allocate(
         def next_block(number: Array, carry: tuple[Rows, Array]) -> tuple[Rows, Array]:
             rows, above = carry
             left = own_shares - number * steps
-            block = advance(lanes, rows, steps, left[:, -1], layout.few_kernels)
+            block = advance(lanes, rows, steps, limit=left[:, -1], few_kernels=layout.few_kernels)
             if block.above is not None:
                 last = jnp.clip(left - 1, 0, steps - 1)
                 latest = jnp.take_along_axis(block.above, last, axis=1)

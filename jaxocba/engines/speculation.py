@@ -26,7 +26,7 @@ from jaxocba.engines.step import Block, advance
 # of the log's capacity. Both were set by hand: more would keep the lanes busier, and waste more.
 _UNCOMMITTED_SHARE_OF_NEED = 0.3
 _UNCOMMITTED_SHARE_OF_LOG = 0.4
-# This many uncommitted blocks a scenario are always allowed, since its latest is seldom committed.
+# The limit is never under this many blocks per scenario: each one's latest is seldom committed.
 _UNCOMMITTED_BLOCKS = 2
 # Between two counts of the committed samples, the log grows by about one part in this many.
 _GROWTH_DIVISOR = 64

@@ -20,6 +20,7 @@ def assert_fit_for_a_gpu(function, problem):
     code = lowered.as_text()
     assert "stablehlo.while" in code
     assert not re.search(r"callback|lapack|inlineable|stablehlo\.(infeed|outfeed|send|recv)", code)
+    assert "complex" not in code
     assert unrepeatable(lowered) == []
 
 
