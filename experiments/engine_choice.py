@@ -23,6 +23,11 @@ def _costly(key: Array, mean: Array, decision: Array) -> Array:
     return mean - decision + jnp.sin(jax.random.normal(key, (500,))).sum() / 15
 
 
+def one_hungry_cell(simulate: Any = _plain) -> jo.Problem:
+    """One cell lies on the threshold and all others far below, so it takes most of the budget."""
+    return jo.Problem(simulate, np.append(0, np.linspace(-3, 1, 500)[1:] - 3), [0, 0.5], 0.0)
+
+
 def cases() -> Iterator[tuple[str, jo.Problem, dict[str, Any]]]:
     insurer = jo.problems.insurer().replace(scenarios=ndtri((np.arange(1000) + 0.5) / 1000))
     spread, usual = np.linspace(-3, 1, 500), {"budget": 300_000}
@@ -31,10 +36,9 @@ def cases() -> Iterator[tuple[str, jo.Problem, dict[str, Any]]]:
     yield "insurer, VaR at 99.5%", insurer, usual | {"measure": jo.VaR(0.995)}
     yield "insurer, VaR at 90%", insurer, usual | {"measure": jo.VaR(0.9)}
     yield "twelve scenarios", jo.Problem(_plain, spread[::42], [0, 0.5], 0.0), usual
-    hungry = np.append(0, spread[1:] - 3)
-    yield "one hungry cell", jo.Problem(_plain, hungry, [0, 0.5], 0.0), usual
+    yield "one hungry cell", one_hungry_cell(), usual
     yield "costly", jo.Problem(_costly, spread, [0, 0.5], 0.0), {"budget": 100_000}
-    yield "costly, one hungry cell", jo.Problem(_costly, hungry, [0, 0.5], 0.0), {"budget": 100_000}
+    yield "costly, one hungry cell", one_hungry_cell(_costly), {"budget": 100_000}
     yield "sampled scenarios", jo.problems.insurer(252.76), usual
 
 

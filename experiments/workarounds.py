@@ -23,6 +23,7 @@ from jax import lax
 
 import jaxocba as jo
 from experiments.common import RUNS, checkpoint, fingerprint, report
+from experiments.engine_choice import one_hungry_cell
 from jaxocba import _xla, learning
 from jaxocba._xla import compiling, fusion
 from jaxocba.core.devices import cores
@@ -127,7 +128,7 @@ def jobs() -> Iterator[Job]:
     )
     yield Job(
         "one hungry cell, one run",
-        one(jo.Problem(_normal, np.append(0, np.linspace(-6, -2, 499)), [0, 0.5], 0.0), 300_000),
+        one(one_hungry_cell(), 300_000),
         {"throttled": in_layout(throttled=False)},
     )
     yield Job(
@@ -173,7 +174,7 @@ def jobs_on_all_cores() -> Iterator[Job]:
     yield Job(
         "a Python simulator",
         lambda: jo.estimate(hosted, key=key, budget=4000),
-        workarounds("synchronous_device", "one_kernel"),
+        workarounds("one_kernel"),
     )
 
     def surrogate_on_busy_cores() -> jo.Result:
@@ -190,10 +191,6 @@ def jobs_on_all_cores() -> Iterator[Job]:
 
 
 _GROUPING = mock.Mock(call=fusion.grouped_call, or_=operator.or_)
-
-
-def _normal(key: jax.Array, mean: jax.Array, shortfall: jax.Array) -> jax.Array:
-    return mean - shortfall + jax.random.normal(key)
 
 
 def _on_host(rng: np.random.Generator, mean: float, shortfall: float) -> float:

@@ -40,7 +40,6 @@ _REQUIREMENTS = {
     "one_kernel": [unstable.set_xla_metadata],
     "overflow": [],
     "structure": [unstable.eval_jaxpr],
-    "synchronous_device": [unstable.make_cpu_client],
     "threefry": [unstable.define_prng_impl],
     "unroll": [],
     "wide_vectors": [],

@@ -3,7 +3,6 @@
 On any other platform, or with its name in `OFF`, each function falls back on JAX's default.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -49,25 +48,6 @@ def fast_compile(small_inputs: bool) -> CompilerOptions:
     if small_inputs and _applies("fast_compile"):
         options["xla_backend_optimization_level"] = 0
     return options
-
-
-def synchronous_device() -> Any:
-    """Return a CPU device that computes in the calling thread, or else JAX's first device.
-
-    JAX's own CPU client hands each call to another thread, and waking an idle core takes several
-    times as long as a step of a run. `jax_cpu_enable_async_dispatch` would switch that off for the
-    user's whole process, so this device belongs to a second client.
-    """
-    device = _device_of_second_client() if _applies("synchronous_device") else None
-    return jax.local_devices()[0] if device is None else device
-
-
-@functools.cache
-def _device_of_second_client() -> Any:
-    try:
-        return unstable.make_cpu_client(asynchronous=False, num_devices=1).local_devices()[0]
-    except (AttributeError, TypeError):  # jaxlib has changed the function.
-        return None
 
 
 def one_kernel(function: Callable[..., T], *args: Any) -> T:

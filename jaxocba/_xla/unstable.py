@@ -43,7 +43,6 @@ is_undefined_primal = _find("jax.interpreters.ad.is_undefined_primal")
 batching_rules = _find("jax.interpreters.batching.fancy_primitive_batchers")
 lower_fun = _find("jax.interpreters.mlir.lower_fun")
 register_lowering = _find("jax.interpreters.mlir.register_lowering")
-make_cpu_client = _find("jaxlib.xla_client.make_cpu_client")
 
 # These context managers are for `compiling.default_jax_settings`, which skips any that is missing.
 numpy_rank_promotion = _find("jax.numpy_rank_promotion")

@@ -63,6 +63,9 @@ class Hardware(NamedTuple):
         lanes: how many scenarios to advance at once, over all runs.
         lanes_per_batched_run: the most for one run of a batch, which cannot be throttled.
         sequential_runs: how many runs the sequential engine takes at once.
+        waste: a run that advances a share s of its scenarios at once logs about `waste` times s
+            samples in vain for each that it keeps. A GPU's batch has more runs, and they all draw
+            on until the most serial one has finished.
         memory: the bytes that a batch of runs should stay under.
         is_cpu: on a CPU, every lane takes time and the cache matters. On a GPU, lanes are nearly
             free and the number of kernels matters.
@@ -71,14 +74,22 @@ class Hardware(NamedTuple):
     lanes: int
     lanes_per_batched_run: int
     sequential_runs: int
+    waste: int
     memory: int
     is_cpu: bool
 
 
-CPU = Hardware(lanes=256, lanes_per_batched_run=8, sequential_runs=64, memory=2**29, is_cpu=True)
+CPU = Hardware(
+    lanes=256, lanes_per_batched_run=8, sequential_runs=64, waste=12, memory=5 * 2**26, is_cpu=True
+)
 # This `memory` serves only for a device that does not say how much it has.
 ACCELERATOR = Hardware(
-    lanes=2**16, lanes_per_batched_run=32, sequential_runs=4096, memory=2**32, is_cpu=False
+    lanes=2**16,
+    lanes_per_batched_run=32,
+    sequential_runs=4096,
+    waste=32,
+    memory=2**32,
+    is_cpu=False,
 )
 
 
@@ -230,8 +241,7 @@ def _drawn_per_kept(lanes: int, n: int, throttled: bool, device: Hardware) -> fl
         return 1.5
     if lanes == 1:
         return 1.05
-    # A GPU's batch has more runs, and they all draw on until the most serial one has finished.
-    return 1.15 + (12 if device.is_cpu else 32) * lanes / n
+    return 1.15 + device.waste * lanes / n
 
 
 def tiers(work: Work, device: Hardware) -> tuple[tuple[int, Layout], ...]:

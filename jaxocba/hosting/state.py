@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxocba._xla.compiling import compiled, default_jax_settings
-from jaxocba._xla.cpu import older_emitters, one_kernel, synchronous_device
+from jaxocba._xla.cpu import older_emitters, one_kernel
 from jaxocba.core import pilot, statistics
 from jaxocba.core.arrays import put, take, where_tree
 from jaxocba.core.devices import fetch
@@ -87,8 +87,7 @@ class HostState:
             if opening.pilot is None:
                 self.state = _init(self.slots, run, self.features, self.replication)
             else:
-                outputs = jax.device_put(opening.pilot, synchronous_device())
-                self.state = _init_from_pilot(run, outputs, self.features, self.replication)
+                self.state = _init_from_pilot(run, opening.pilot, self.features, self.replication)
         self.moments = self.state.moments
         self.used = len(samples) - len(opening.rest)
         self.checkpoints_ahead = opening.checkpoints

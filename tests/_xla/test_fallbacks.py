@@ -11,7 +11,7 @@ from tests.support.families import KEY, assert_same, compilations, random_proble
 
 PROBLEM = random_problem("weighted", 0)
 HOSTED = PROBLEM.replace(simulate=jo.host(lambda rng, s, d: s["mean"][d] + rng.normal()))
-ON_HOST = {"synchronous_device", "one_kernel"}
+ON_HOST = {"one_kernel"}
 
 
 @pytest.fixture
@@ -56,10 +56,8 @@ def test_each_switch_that_a_result_cannot_show(off, recwarn):
     assert program() == program()
     assert len(recwarn) > 0
     assert cpu.wide_vectors()
-    assert cpu.synchronous_device() not in jax.devices()
     off.update(_xla.WORKAROUNDS)
     recwarn.clear()
     assert program() != program()
     assert len(recwarn) == 0
     assert not cpu.wide_vectors()
-    assert cpu.synchronous_device() in jax.devices()

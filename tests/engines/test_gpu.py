@@ -88,7 +88,6 @@ def test_a_gpu_adds_repeated_rows_as_numpy_does(rows):
 def test_no_workaround_for_the_cpu_is_used_elsewhere(monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     assert not cpu.many_kernels() | cpu.fast_compile(True)
-    assert cpu.synchronous_device() in jax.devices()
     assert "small_call" not in jax.jit(lambda x: cpu.one_kernel(jnp.sin, x)).lower(1.0).as_text()
 
 
