@@ -11,6 +11,7 @@ Where to read:
 - `policies`, `measures`, `scenarios`: one kind a file.
 - `engines`: how a serial policy draws its samples in parallel.
 - `hosting` and `storage`: simulators that are not JAX code, and run directories.
+- `selection`: choosing a design, and limits on other outputs.
 - `studies`, `learning` and `sensitivity`: replications, training, and the answer's gradient.
 """
 
@@ -25,6 +26,7 @@ from jaxocba.core.statistics import Cells
 from jaxocba.core.status import SimulationError, Status
 from jaxocba.estimation import estimate
 from jaxocba.explaining import drivers
+from jaxocba.explaining.decision_tree import DecisionRule, decision_rule
 from jaxocba.hosting.host import host
 from jaxocba.hosting.requests import Request
 from jaxocba.hosting.session import Session
@@ -38,7 +40,10 @@ from jaxocba.measures.var import VaR
 from jaxocba.policies.base import Policy, SmoothPolicy
 from jaxocba.policies.context import Context
 from jaxocba.policies.rule import Rule, Table
+from jaxocba.ranges import from_ranges
 from jaxocba.reading import read_table
+from jaxocba.selection.outcome import Selection
+from jaxocba.selection.running import select
 from jaxocba.sensitivity.gradient import gradient
 from jaxocba.stepping import algorithm
 from jaxocba.studies.comparison import Comparison
@@ -56,12 +61,14 @@ __all__ = [
     "Comparison",
     "Context",
     "CorrectSelection",
+    "DecisionRule",
     "Mean",
     "Policy",
     "Problem",
     "Request",
     "Result",
     "Rule",
+    "Selection",
     "Session",
     "SimulationError",
     "SmoothPolicy",
@@ -74,8 +81,10 @@ __all__ = [
     "algorithm",
     "analyse",
     "compare",
+    "decision_rule",
     "drivers",
     "estimate",
+    "from_ranges",
     "gradient",
     "host",
     "pooled_probability",
@@ -84,6 +93,7 @@ __all__ = [
     "replicate",
     "sample_key",
     "sampled",
+    "select",
     "smoothed_probability",
     "sweep",
     "use_all_cores",

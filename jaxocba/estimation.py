@@ -31,6 +31,7 @@ from jaxocba.loop.result import Notes, Result
 from jaxocba.loop.state import LoopState, Run
 from jaxocba.measures.base import Measure
 from jaxocba.policies import Policy, PolicyLike
+from jaxocba.selection.running import estimate_within_limits
 
 _SCENARIOS_PER_DEVICE = 2048  # with fewer, another device costs more than it saves
 
@@ -60,7 +61,7 @@ def estimate(
     decisions j with means mu_ij. By default this is Algorithm 1 of Wang, Xu, Hu and Chen (2022),
     with shrunk variances (`variance="sample"` gives the paper's). It spends the budget where a
     verdict is likeliest to change, and puts the sample means in place of the mu_ij. With a JAX
-    simulator it is a pure function, so `jit` and `vmap` work on it.
+    simulator it is a pure function, so `jit` and `vmap` work on it, if it has no `limits`.
 
     Args:
         problem: the simulator, the scenarios, the decisions and the threshold.
@@ -74,7 +75,7 @@ def estimate(
         policy: the name of a policy, a `Policy` or a `Rule`. The default is "ocba-2s". For VaR it
             is "tail-quantile", and for CVaR "tail-mean". For a costly simulator, "surrogate"
             learns across scenarios from their features. It has no use for `initial`, `variance`
-            or `engine`. The last three measures and paired problems take no other.
+            or `engine`. The last three measures, pairing and limits take no other.
         initial: samples that every feasible cell gets first.
         variance: "shrunk" pulls each cell's variance toward the pooled one, so that a cell whose
             first samples are all equal is not abandoned. "skewed" also allows for skewed outputs.
@@ -117,6 +118,10 @@ def estimate(
         "variance": variance,
         "record": record,
     }
+    if isinstance(problem, Problem) and problem.limits and problem.designs is None:
+        if engine != "auto" or devices is not None:
+            raise ValueError("a run with limits has no choice of engine or devices")
+        return estimate_within_limits(problem, asked, replication, directory, results, progress)
     if isinstance(problem, Problem) and problem.on_host:
         if engine not in ("auto", "sequential") or devices is not None:
             raise ValueError(

@@ -1,19 +1,19 @@
 """A result in words, for the command, the report and a notebook."""
 
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxocba.core import limits
 from jaxocba.core.precision import exact
-from jaxocba.loop.result import Result
+from jaxocba.core.problem import Problem
+from jaxocba.loop.result import Result, usable
 from jaxocba.measures import is_selection
-from jaxocba.measures.base import DecisionSummary
+from jaxocba.measures.base import DecisionSummary, IntervalEstimate
 
-# An interval for a probability p is too wide if its width exceeds both min(_WIDE, p, 1 - p) and
-# _NARROW.
-_WIDE, _NARROW = 0.1, 0.01
-
+_TOO_WIDE = 0.25  # With a wider interval for a probability, the budget is called too small.
+_LEAST_WIDTH = 1e-6  # A narrower one comes of rounding.
 _MOST_NAMED = 6  # decisions in one sentence
 
 
@@ -66,6 +66,13 @@ def percent(value: float, width: float = 0.1) -> str:
     return f"{100 * value:.{min(decimals, 8)}f}%"
 
 
+def rough_percent(value: float, width: float) -> str:
+    """A probability to the precision of an interval of this `width`, even if that makes it 0%."""
+    if width < _LEAST_WIDTH:
+        return f"{round(100 * value, 4):.3g}%"
+    return f"{100 * value:.{max(places(100 * width) or 0, 0)}f}%"
+
+
 def _width(result: Result) -> float:
     """The interval's width, or 0 if its ends differ only by rounding."""
     width = float(np.diff(result.interval)[0])
@@ -85,8 +92,30 @@ def number(result: Result, value: float, output: Output = PLAIN) -> str:
 def sentence(result: Result, output: Output = PLAIN) -> str:
     """The answer, as a sentence for a lay reader."""
     measure, value = result._question.measure, number(result, float(result.value), output)
-    line = f"{float(exact(measure.threshold)):,}".removesuffix(".0")
-    return measure.sentence(output.label, value, output.amount(line))
+    return measure.sentence(output.label, value, threshold(result, output))
+
+
+def threshold(result: Result, output: Output = PLAIN) -> str:
+    """The threshold that the user gave, with its unit."""
+    return output.amount(in_full(result._question.measure.threshold))
+
+
+def in_full(value: Any) -> str:
+    """A number that the user gave, with all its digits."""
+    return f"{float(exact(value)):,}".removesuffix(".0")
+
+
+def within_limits(problem: Problem, result: Result) -> str | None:
+    """What the problem's limits are and in how many scenarios they bite, or None without any."""
+    if not problem.limits:
+        return None
+    text = f"A decision counts only if {limits.words(problem.limits)}."
+    if unmet := int((usable(result) <= 1 / 2).all(axis=1).sum()):
+        text += (
+            f" In {unmet:,} of the {len(result.leader):,} scenarios none is likely to, and a "
+            "scenario with none counts as a failure."
+        )
+    return text
 
 
 def confidence(result: Result) -> str:
@@ -120,12 +149,13 @@ def scenarios(result: Result) -> str:
     )
 
 
-def contenders(result: Result, summary: DecisionSummary, everywhere: np.ndarray) -> np.ndarray:
+def contenders(result: Result, summary: DecisionSummary) -> np.ndarray:
     """The decisions that may be the best one to take in all scenarios, from the least regret.
 
     A decision is ruled out if its interval for the mean, or for the regret, is wholly worse than
-    another's. Only those that are feasible `everywhere` [k] compete.
+    another's. Only those compete that are feasible, and likely to meet the limits, everywhere.
     """
+    everywhere = (usable(result) > 1 / 2).all(axis=0)
     orient = result._question.sense.orient
     means, losses = np.sort(orient(np.asarray(summary.mean.interval))), summary.regret.interval
     worse = means[:, 1] < np.max(means[:, 0], where=everywhere, initial=-np.inf)
@@ -138,8 +168,7 @@ def contenders(result: Result, summary: DecisionSummary, everywhere: np.ndarray)
 
 def choice(result: Result, summary: DecisionSummary, labels: list[str]) -> str:
     """What the samples say of the best decision for one who does not know the scenario."""
-    means = np.asarray(result.means)
-    found = [labels[j] for j in contenders(result, summary, ~np.isnan(means).any(axis=0))]
+    found = [labels[j] for j in contenders(result, summary)]
     start = "If one decision must serve all scenarios,"
     if len(found) < 2:
         return f"{start} the best is: {found[0]}." if found else "No decision serves all scenarios."
@@ -147,6 +176,17 @@ def choice(result: Result, summary: DecisionSummary, labels: list[str]) -> str:
     return (
         f"{start} the runs do not show which is best. In the lead: {found[0]}. "
         f"Not ruled out: {rivals}."
+    )
+
+
+def own_risk(result: Result, risk: IntervalEstimate, label: str, output: Output) -> str:
+    """One decision's `risk` if it is always taken, against that with the best one each time."""
+    width = float(risk.interval[1] - risk.interval[0])
+    value, low, high = (rough_percent(float(x), width) for x in (risk.value, *risk.interval))
+    return (
+        f"With {label} in every scenario, the chance that the expected {output.label} exceeds "
+        f"{threshold(result, output)} is {value} ({low} to {high}), against "
+        f"{number(result, float(result.value))} with the best decision for each."
     )
 
 
@@ -213,7 +253,7 @@ def warning(result: Result) -> str | None:
 
 def shortfall(result: Result) -> str | None:
     """Why the budget was too small, if it was."""
-    width, value = float(np.diff(result.interval)[0]), float(result.value)
+    width = float(np.diff(result.interval)[0])
     start = "The budget was too small:"
     if result.converged is not None:
         if result.converged:
@@ -221,6 +261,6 @@ def shortfall(result: Result) -> str | None:
         return f"{start} it ran out with the interval {width:.3g} wide, short of the tolerance."
     if result.measure is not None:
         return None if width < np.inf else f"{start} the runs do not bound the answer."
-    if width <= max(min(_WIDE, value, 1 - value), _NARROW):
+    if width <= _TOO_WIDE:
         return None
     return f"{start} the interval is {100 * width:.3g} points wide, so the estimate may be far off."

@@ -146,6 +146,9 @@ class SampleMeans:
     def decisions(self, question: Question, fit: CellwiseFit) -> DecisionSummary:
         return decision_summary.summarise(question, fit.pilot, fit.moments, fit.stats)
 
+    def decision_risks(self, question: Question, fit: CellwiseFit) -> IntervalEstimate:
+        return _decision_risks(question, fit, self)
+
     def predict(self, question: Question, fit: Any, scenarios: Any, threshold: Array) -> NoReturn:
         raise ValueError(
             f"sample means say nothing of other scenarios: only the policy {SURROGATE!r} predicts"
@@ -181,3 +184,24 @@ def _stats_and_estimate(question: Question, fit: CellwiseFit) -> tuple[CellStati
     """Both are at the threshold of the question's measure, which need not be the run's own."""
     stats = gather(question, fit.pilot, fit.moments, question.measure.threshold)
     return stats, plug_in(question, fit.moments).value
+
+
+@compiled(fast_compile=True)
+@numpy_semantics
+def _decision_risks(
+    question: Question, fit: CellwiseFit, estimator: SampleMeans
+) -> IntervalEstimate:
+    """Each decision's column is treated as a run that has only that decision."""
+    exact = jnp.broadcast_to(question.deterministic, fit.moments.size.shape)
+
+    def alone(j: Array) -> IntervalEstimate:
+        pilot, moments, deterministic = jax.tree.map(
+            lambda x: lax.dynamic_slice_in_dim(x, j, 1, axis=1), (fit.pilot, fit.moments, exact)
+        )
+        return estimator.probability_at(
+            question._replace(deterministic=deterministic),
+            fit._replace(pilot=pilot, moments=moments),
+            question.measure.threshold,
+        )
+
+    return lax.map(alone, jnp.arange(exact.shape[1]))

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from jaxocba import tables, wording
 from jaxocba.analysis import analyse
-from jaxocba.cli import answer, model, options, table_files
+from jaxocba.cli import answer, model, options, reports, table_files
 from jaxocba.core import activity
 from jaxocba.loop.result import with_cautions
 from jaxocba.policies import SURROGATE
@@ -90,7 +90,7 @@ def run(args: argparse.Namespace) -> str:
     features = {name: problem.scenarios[name] for name in args.features} if args.features else None
     with activity.shown("working out the interval", not args.quiet):
         pooled = answer.interval_and_pooled(result, lambda: features)
-    answer.write_report(args, ", ".join(args.results), problem, result, pooled)
+    reports.write(args, ", ".join(args.results), problem, result, pooled)
     is_sampled = result.scenarios is not None
     if is_sampled:
         print(

@@ -1,20 +1,16 @@
 """The measure that `estimate` and `analyse` ask about, and how they give their answer."""
 
 import argparse
-import shlex
-import subprocess
-import sys
 import warnings
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxocba import measures, wording
 from jaxocba.cli import options
-from jaxocba.core import activity, columns
+from jaxocba.core import columns
 from jaxocba.core.precision import exact
 from jaxocba.core.problem import Problem
 from jaxocba.loop.output_checks import OutputWarning
@@ -28,11 +24,8 @@ from jaxocba.surrogate.settings import Surrogate
 def add_options(parser: argparse.ArgumentParser, default_policy: str) -> None:
     """Add the flags that choose the measure and the policy. `default_policy` is for the help."""
     add = parser.add_argument
-    add("--confidence", type=float, default=0.95, help="of the interval (default 0.95)")
     options.add_measure(parser)
-    add("--label", metavar="WORDS", help="what to call the output (default: its name)")
-    add("--unit", help="of the output, such as hours")
-    add("--quiet", action="store_true", help="show no progress")
+    add_wording(parser)
     defaults = ", ".join(f"{kind.policy_name} for the {kind.name}" for kind in measures.REGISTRY)
     add(
         "--indifference",
@@ -46,6 +39,15 @@ def add_options(parser: argparse.ArgumentParser, default_policy: str) -> None:
         help=f"{', '.join([*REGISTRY, *RULES])}, or for a costly model {SURROGATE} "
         f"(default: {default_policy}; {defaults})",
     )
+
+
+def add_wording(parser: argparse.ArgumentParser) -> None:
+    """Add the flags that say how to give the answer."""
+    add = parser.add_argument
+    add("--confidence", type=float, default=0.95, help="of the interval (default 0.95)")
+    add("--label", metavar="WORDS", help="what to call the output (default: its name)")
+    add("--unit", help="of the output, such as hours")
+    add("--quiet", action="store_true", help="show no progress")
 
 
 def settings(args: argparse.Namespace) -> dict[str, Any]:
@@ -83,41 +85,7 @@ def interval_and_pooled(result: Result, features: Callable[[], Any]) -> float | 
     return pooled
 
 
-def write_report(
-    args: argparse.Namespace, title: str, problem: Problem, result: Result, pooled: float | None
-) -> None:
-    """Write the report and the table of verdicts, if `--out` names a folder."""
-    if args.out is None or jax.process_index() != 0:
-        return
-    page, verdicts = args.out / "report.html", args.out / "verdicts.csv"
-    command = _as_typed(["jaxocba", *args.arguments])
-    with activity.shown("writing the report", not args.quiet):
-        from jaxocba import report  # Matplotlib is slow to import.
-
-        args.out.mkdir(parents=True, exist_ok=True)
-        report.write_csv(problem, result, verdicts)
-        report.write_html(
-            problem,
-            result,
-            page,
-            title=title,
-            pooled=pooled,
-            command=command,
-            **_output(args)._asdict(),
-        )
-    print(f"Wrote {page} and {verdicts}", file=sys.stderr)
-
-
-def _as_typed(arguments: list[str]) -> str:
-    """Quote a command for this system's shell."""
-    return subprocess.list2cmdline(arguments) if sys.platform == "win32" else shlex.join(arguments)
-
-
-def _output(args: argparse.Namespace) -> wording.Output:
-    return wording.Output(args.label or args.output or "output", args.unit)
-
-
-def _number(x: Any) -> float | None:
+def number(x: Any) -> float | None:
     """Convert a scalar to a Python float, without the spurious digits of a widened float32."""
     return None if x is None else float(exact(x))
 
@@ -139,19 +107,19 @@ def _data(
     forecast = {"width": width, **result.forecast(width)._asdict()} if width else width
     return {
         "measure": asked.name,
-        "level": _number(asked.level),
-        "value": _number(result.value),
-        "interval": list(map(_number, result.interval)),
+        "level": number(asked.level),
+        "value": number(result.value),
+        "interval": list(map(number, result.interval)),
         "confidence": args.confidence,
         "converged": None if result.converged is None else bool(result.converged),
         "warning": wording.warning(result),
         "cautions": list(result.cautions),
-        "misfit": _number(result.misfit),
-        "diagnostics": _diagnostics(result),
-        "probability": _number(result.probability),
+        "misfit": number(result.misfit),
+        "diagnostics": diagnostics(result),
+        "probability": number(result.probability),
         "pooled_probability": pooled,
-        "truth": _number(true_value(problem, result.measure)),
-        "threshold": _number(result.threshold) if result.measure else float(problem.threshold),
+        "truth": number(true_value(problem, result.measure)),
+        "threshold": number(result.threshold) if result.measure else float(problem.threshold),
         "best": problem.best,
         "scenarios": len(result.exceeds),
         "exceeding": int(np.sum(result.exceeds)),
@@ -166,22 +134,24 @@ def _data(
     }
 
 
-def _diagnostics(result: Result) -> dict[str, Any] | None:
+def diagnostics(result: Result) -> dict[str, Any] | None:
+    """Return the surrogate's diagnostics as `--json` prints them."""
     if result.diagnostics is None:
         return None
     fields = result.diagnostics._asdict().items()
-    return {name: bool(x) if name == "fallback" else _number(x) for name, x in fields}
+    return {name: bool(x) if name == "fallback" else number(x) for name, x in fields}
 
 
 def _text(
     args: argparse.Namespace, problem: Problem, result: Result, data: dict[str, Any], remedy: str
 ) -> str:
     """Return the answer in sentences, one a line."""
-    output = _output(args)
+    output = options.output(args)
     interval = wording.interval(result, output)
     if data["truth"] is not None:
         interval += f" (the true value is {wording.number(result, data['truth'], output)})"
     lines: list[str | None] = [wording.sentence(result, output), interval]
+    lines.append(wording.within_limits(problem, result))
     lines += wording.cautions(result.cautions)
     if shortfall := wording.shortfall(result):
         lines.append(f"{shortfall} {remedy}")

@@ -5,7 +5,7 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from jaxocba.cli import answer, model, options, table_files
+from jaxocba.cli import answer, model, options, reports, table_files
 from jaxocba.core import activity
 from jaxocba.core.devices import fetch
 from jaxocba.core.problem import Problem
@@ -37,18 +37,21 @@ def run(args: argparse.Namespace) -> str:
     settings = options.settings(args) | answer.settings(args)
     settings |= {"tolerance": args.tolerance, "progress": not args.quiet}
     is_tail_measure = args.var is not None or args.cvar is not None
-    if is_tail_measure and args.features and args.policy != SURROGATE and not args.paired:
+    if (
+        is_tail_measure
+        and args.features
+        and args.policy != SURROGATE
+        and not (args.paired or args.limit)
+    ):
         raise ValueError(f"--var and --cvar take --features only with --policy {SURROGATE}")
-    if args.name.endswith(".py"):  # This comes first, since a path on Windows has a colon too.
-        raise ValueError(f"name the function too, as in {args.name}:simulate")
-    if ":" in args.name:
+    if ":" in args.name or args.name.endswith(".py"):
         problem, result = _run_users_model(args, settings)
     else:
         problem, result = _run_built_in(args, settings)
     result = with_cautions(result, args.cautions)  # This adds the cautions from reading the tables.
     with activity.shown("working out the interval", not args.quiet):
         pooled = answer.interval_and_pooled(result, lambda: model.features(args, problem, result))
-    answer.write_report(args, args.name, problem, result, pooled)
+    reports.write(args, args.name, problem, result, pooled)
     if problem.on_host and args.out is not None:
         remedy = "Run again with a larger --budget: it goes on from here."
     else:

@@ -3,7 +3,8 @@
 import argparse
 import contextlib
 import importlib.util
-from collections.abc import Callable, Iterator
+import re
+from collections.abc import Callable, Collection, Iterator
 from concurrent.futures import Executor
 from typing import Any
 
@@ -13,14 +14,15 @@ from jaxocba.core.cautions import caution
 from jaxocba.core.pairing import KINDS
 from jaxocba.core.problem import Problem
 from jaxocba.core.sampler import sampled
-from jaxocba.hosting.host import host
+from jaxocba.hosting.host import Host, host
 from jaxocba.loop.result import Result
 
 # A built-in problem refuses these flags, so each defaults to None, even if it is a switch.
 OPTIONS = (
     *("scenarios", "sampler", "decisions", "best", "weights", "features", "deterministic"),
     *("workers", "scheduler", "batch", "timeout", "retries", "no_replay"),
-    *("output", "results", "rolling", "vectorized", "redraw", "paired"),
+    *("output", "results", "rolling", "vectorized", "redraw", "paired", "limit"),
+    *("scenario_ranges", "decision_ranges"),
     *table_files.OPTIONS,
 )
 
@@ -30,8 +32,16 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("your own model").add_argument
     add("--scenarios", metavar="TABLE", help="CSV, TSV or xlsx; FILE#SHEET picks a sheet")
     add("--decisions", metavar="TABLE", help="a table too; a row reaches the model as a dict")
+    for kind in ("scenario", "decision"):
+        table_files.add_ranges(add, kind)
     add("--sampler", metavar="FILE.py:FUNCTION", help="draws a scenario, in place of --scenarios")
     add("--output", metavar="NAME", help="which of the model's named outputs to ask about")
+    add(
+        "--limit",
+        action="append",
+        metavar='"NAME<=X"',
+        help="a decision counts only if this output's mean is at most X, or with >= at least X",
+    )
     add("--results", nargs="+", metavar="TABLE", help="past runs to start from, as for analyse")
     add_problem_options(add)
     add(
@@ -78,14 +88,17 @@ def add_problem_options(add: Callable[..., Any]) -> None:
 
 
 @contextlib.contextmanager
-def problem(args: argparse.Namespace) -> Iterator[Problem]:
-    """Yield the user's problem, connected to its cluster until the block ends."""
+def problem(args: argparse.Namespace, designs: Collection[str] = ()) -> Iterator[Problem]:
+    """Yield the user's problem, connected to its cluster until the block ends.
+
+    `designs` has the names of the designs' columns, if the command has read any.
+    """
     _check_required(args)
-    columns, decisions = table_files.read(args)
+    columns, decisions = table_files.read(args, designs)
     scenarios = _scenarios(args, columns)
     with _dask_executor(args.scheduler) as executor:
         simulate = host(
-            Named(*args.name.rsplit(":", 1)),
+            function(args.name, "simulate"),
             workers=args.workers,
             executor=executor,
             batch=args.batch,
@@ -97,24 +110,53 @@ def problem(args: argparse.Namespace) -> Iterator[Problem]:
             vectorized=bool(args.vectorized),
             redraw=bool(args.redraw),
         )
-        yield Problem(
-            simulate,
-            scenarios,
-            decisions,
-            args.threshold,
-            args.best or "max",
-            weights=columns.get(args.weights),
-            deterministic=bool(args.deterministic),
-            features=list(dict.fromkeys(args.features)) if args.features else None,
-            paired=args.paired,
-        )
+        yield with_tables(args, simulate, scenarios, decisions, columns.get(args.weights))
+
+
+def with_tables(
+    args: argparse.Namespace, simulate: Host, scenarios: Any, decisions: Any, weights: Any
+) -> Problem:
+    """Return the problem with these parts, and the rest from the flags."""
+    return Problem(
+        simulate,
+        scenarios,
+        decisions,
+        args.threshold,
+        args.best or "max",
+        weights=weights,
+        deterministic=bool(args.deterministic),
+        features=list(dict.fromkeys(args.features)) if args.features else None,
+        paired=args.paired,
+        limits=_limits(args.limit or []),
+    )
+
+
+def function(given: str, example: str, flag: str = "") -> Named:
+    """Import FILE.py:FUNCTION or MODULE:FUNCTION. `example` is a function's name, for an error."""
+    if ":" not in given or given.endswith(".py"):  # A path on Windows has a colon too.
+        raise ValueError(f"name the function too, as in {flag}{given}:{example}")
+    return Named(*given.rsplit(":", 1))
+
+
+def _limits(texts: list[str]) -> dict[str, list[float | None]]:
+    """Return `Problem.limits` from texts such as "wait<=10"."""
+    limits: dict[str, list[float | None]] = {}
+    for text in texts:
+        match = re.fullmatch(r"([^<>]+)([<>])=?\s*([-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?)\s*", text)
+        if match is None:
+            raise ValueError(f'write --limit like "wait<=10" or "yield>=0.9", not {text!r:.80}')
+        bounds, side = limits.setdefault(match[1].strip(), [None, None]), int(match[2] == "<")
+        if bounds[side] is not None:
+            raise ValueError(f"--limit bounds {match[1].strip()!r} twice on the same side")
+        bounds[side] = float(match[3])
+    return limits
 
 
 def _check_required(args: argparse.Namespace) -> None:
     missing = []
-    if args.scenarios is None and args.sampler is None:
+    if not (args.scenarios or args.scenario_ranges or args.sampler):
         missing.append("--scenarios")
-    if args.decisions is None:
+    if not (args.decisions or args.decision_ranges):
         missing.append("--decisions")
     if args.budget is None and args.tolerance is None:
         missing.append("--budget or --tolerance")
@@ -152,14 +194,13 @@ def features(args: argparse.Namespace, problem: Problem, result: Result) -> Any:
 def _scenarios(args: argparse.Namespace, table: table_files.Table) -> Any:
     """Return the sampler, or else the table once the columns that flags name are found in it."""
     if args.sampler is not None:
-        if args.scenarios is not None or args.weights is not None:
+        if table or args.weights is not None:
             raise ValueError("--sampler takes the place of --scenarios and --weights")
-        if ":" not in args.sampler:
-            raise ValueError(f"name the function too, as in --sampler {args.sampler}:draw")
-        return sampled(Named(*args.sampler.rsplit(":", 1)))
+        return sampled(function(args.sampler, "draw", flag="--sampler "))
+    source = args.scenarios or args.scenario_ranges[0]
     for name in filter(None, (args.weights, *(args.features or ()))):
         if name not in table:
-            raise ValueError(f"{args.scenarios} has no column {name!r}, only {', '.join(table)}")
+            raise ValueError(f"{source} has no column {name!r}, only {', '.join(table)}")
     if args.weights is None:
         for name in table:
             if name.lower() in ("weight", "weights", "probability"):

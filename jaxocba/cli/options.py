@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import jax
 
-from jaxocba import problems
+from jaxocba import problems, wording
 from jaxocba.core.checks import one_of
 from jaxocba.core.devices import use_all_cores
 from jaxocba.core.files import write_whole
@@ -69,12 +69,15 @@ def add_replications(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def add_measure(parser: argparse.ArgumentParser) -> None:
+def add_measure(parser: argparse.ArgumentParser, for_designs: bool = False) -> None:
     """Add the flags that ask for another measure than the probability."""
     add = parser.add_mutually_exclusive_group().add_argument
     add("--var", type=float, metavar="LEVEL", help="estimate the value at risk, as at 0.9")
     add("--cvar", type=float, metavar="LEVEL", help="estimate the mean beyond that")
     add("--mean", action="store_true", help="estimate the best decision's expected output")
+    if for_designs:
+        parser.set_defaults(information=False, best_decisions=False)
+        return
     add(
         "--information",
         action="store_true",
@@ -121,11 +124,21 @@ def built_in(args: argparse.Namespace, **options: Any) -> tuple[Problem, int]:
 
 def settings(args: argparse.Namespace) -> dict[str, Any]:
     """Return the keyword arguments of a run that the flags above stand for."""
-    if not 0 <= args.seed < 2**32:
-        raise ValueError(f"--seed must be from 0 to {2**32 - 1}, not {args.seed}")
     names = ("initial", "variance", "engine") if "engine" in args else ("initial", "variance")
     given = {name: value for name in names if (value := getattr(args, name)) is not None}
-    return {"key": jax.random.key(args.seed), **given}
+    return {"key": key(args), **given}
+
+
+def key(args: argparse.Namespace) -> jax.Array:
+    """Return the key for `--seed`."""
+    if not 0 <= args.seed < 2**32:
+        raise ValueError(f"--seed must be from 0 to {2**32 - 1}, not {args.seed}")
+    return jax.random.key(args.seed)
+
+
+def output(args: argparse.Namespace) -> wording.Output:
+    """Return what the user calls the output."""
+    return wording.Output(args.label or args.output or "output", args.unit)
 
 
 def save_figure(figure: Any, path: Path) -> None:

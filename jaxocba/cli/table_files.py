@@ -1,10 +1,11 @@
 """The flags that say how to read a user's tables, and the reading of them."""
 
 import argparse
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import Any
 
+from jaxocba.ranges import from_ranges, is_table_of_ranges
 from jaxocba.reading import read_table
 
 Table = dict[str, list[Any]]
@@ -21,17 +22,41 @@ def add_options(add: Callable[..., Any]) -> None:
     add("--decision-names", nargs="+", metavar="COLUMN", help="if --decisions has no header")
 
 
-def read(args: argparse.Namespace) -> tuple[Table, Table]:
-    """Read the table of scenarios, which is empty with a sampler, and that of decisions."""
-    if args.scenarios is None and args.scenario_names:
-        raise ValueError("--scenario-names names the columns of --scenarios, which is not given")
-    scenarios = (
-        {} if args.scenarios is None else read_one(args.scenarios, args.scenario_names, args)
+def add_ranges(add: Callable[..., Any], kind: str) -> None:
+    """Add the flag that gives the scenarios, the decisions or the designs by their ranges."""
+    add(
+        f"--{kind}-ranges",
+        nargs="+",
+        metavar=("TABLE", "ROWS"),
+        help=f"in place of --{kind}s, each input's range or distribution, and how many to make",
     )
-    decisions = read_one(args.decisions, args.decision_names, args)
-    if unknown := set(args.text or ()) - {*scenarios, *decisions}:
+
+
+def read(args: argparse.Namespace, other_columns: Collection[str] = ()) -> tuple[Table, Table]:
+    """Read the table of scenarios, which is empty with a sampler, and that of decisions."""
+    scenarios, decisions = read_rows(args, "scenario"), read_rows(args, "decision")
+    if unknown := set(args.text or ()) - {*scenarios, *decisions, *other_columns}:
         raise ValueError(f"--text names {', '.join(sorted(unknown))}, which neither table has")
     return scenarios, decisions
+
+
+def read_rows(args: argparse.Namespace, kind: str) -> Table:
+    """Read the scenarios, decisions or designs, from a table or from ranges, or return none."""
+    source, ranges = getattr(args, f"{kind}s"), getattr(args, f"{kind}_ranges")
+    names = getattr(args, f"{kind}_names", None)
+    if source is None and names:
+        raise ValueError(f"--{kind}-names names the columns of --{kind}s, which is not given")
+    if ranges is None:
+        return {} if source is None else read_one(source, names, args)
+    if source is not None:
+        raise ValueError(f"--{kind}-ranges takes the place of --{kind}s")
+    source, *count = ranges
+    if len(count) > 1 or not all(x.isdecimal() for x in count):
+        raise ValueError(f"--{kind}-ranges takes a table and a number of rows, not {ranges}")
+    table = read_one(source, None, args, missing=True)
+    if not is_table_of_ranges(table):
+        raise ValueError(f"{source} needs a row for each input, with its name, low and high")
+    return from_ranges(table, int(count[0]) if count else None, distinct=kind != "scenario")
 
 
 def read_results(args: argparse.Namespace) -> list[Table]:

@@ -1,6 +1,7 @@
 """The scenarios or the decisions as named columns, in the user's own values."""
 
 import dataclasses
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -59,20 +60,36 @@ def shown(value: Any) -> str:
     return str(shortest).removesuffix(".0")
 
 
-def labels(decisions: Any) -> list[str]:
-    """A short name for each decision.
+def shortened(column: list[Any]) -> list[Any]:
+    """A column for people to read. Its floats keep four digits of their own and of their range."""
+    floats = [x for x in column if isinstance(x, float) and math.isfinite(x)]
+    spread = max(floats, default=0) - min(floats, default=0) or math.inf
+
+    def short(x: Any) -> Any:
+        if not isinstance(x, float) or not math.isfinite(x) or x % 1 == 0:
+            return x
+        return round(x, max(3 - math.floor(math.log10(min(abs(x), spread))), 0))
+
+    return list(map(short, column))
+
+
+def labels(rows: Any, noun: str = "decision") -> list[str]:
+    """A short name for each of some decisions or designs.
 
     The first column serves if its values are distinct, and it is text or the only column. Otherwise
     a name lists every column.
     """
-    table = flat(columns(decisions))
+    table = flat(columns(rows))
+    for name, column in table.items():
+        short = shortened(column)
+        if len(set(map(shown, short))) == len(set(map(shown, column))):
+            table[name] = short
     heading, first = next(iter(table.items()))
     may_serve = len(table) == 1 or all(isinstance(x, str) for x in first)
     if may_serve and len({shown(x) for x in first}) == len(first):
-        prefix = "decision " if heading == "value" else f"{heading} = "
+        prefix = f"{noun} " if heading == "value" else f"{heading} = "
         return [shown(x) if isinstance(x, str) else prefix + shown(x) for x in first]
-    rows = zip(*table.values(), strict=True)
     return [
         ", ".join(f"{name} = {shown(x)}" for name, x in zip(table, row, strict=True))
-        for row in rows
+        for row in zip(*table.values(), strict=True)
     ]

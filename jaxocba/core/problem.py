@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxocba._xla.tracing import is_traced
-from jaxocba.core import pairing
+from jaxocba.core import limits, pairing
 from jaxocba.core.features import Encoding, encode, matrix, named
 from jaxocba.core.sampler import Function, Sampled
 
@@ -30,6 +30,7 @@ _CHILDREN = (
     "deterministic",
     "features",
     "_encoding",
+    "designs",
 )
 
 
@@ -72,6 +73,13 @@ class Problem:
             `simulate` gets all the decisions, and one call gives an output for each. With "seed",
             it is called for each decision with the same key or seed. Budgets count calls either
             way.
+        designs: a table like `decisions`, of choices that are made before the scenario is known.
+            The simulator is then `simulate(key, design, scenario, decision)`, and `select` chooses
+            one. `feasible` may then also be [designs, n, k], or [designs, 1, k] for all scenarios.
+        limits: bounds on the means of named outputs, such as `{"wait": (None, 10)}`. A decision
+            counts in a scenario only if it meets them all. If none does, the scenario's best mean
+            is the worst possible: infinite. A JAX simulator then returns a dict of those outputs
+            and one more, and a `host` simulator needs its `output` named.
 
     Raises:
         TypeError, ValueError: if a field has the wrong type, shape or value. The values of traced
@@ -90,6 +98,8 @@ class Problem:
     deterministic: Any = False
     features: Any = None
     paired: Literal["call", "seed"] | None = None
+    designs: PyTree = None
+    limits: Any = None
     if TYPE_CHECKING:  # It is no argument. It says how a table of `features` became their matrix.
         _encoding: Encoding | None = None
 
@@ -100,7 +110,8 @@ class Problem:
             raise ValueError(f"best must be 'max' or 'min', not {self.best!r}")
         per_scenario: tuple[int, ...]  # the shape of one value for each scenario
         if isinstance(self.scenarios, Sampled):
-            if self.feasible is not None or self.weights is not None:
+            by_design = self.designs is not None and np.shape(self.feasible)[1:-1] == (1,)
+            if (self.feasible is not None and not by_design) or self.weights is not None:
                 raise ValueError(
                     "feasible and weights have a row for each scenario, so they need a list of "
                     "scenarios, not a sampler"
@@ -112,11 +123,18 @@ class Problem:
             per_scenario = (n,)
         decisions, k = _table("decisions", self.decisions, self.on_host)
         _check_pairing(self.paired, self.feasible, k)
-        feasible = None if self.feasible is None else _feasible(self.feasible, (n, k))
+        designs, count = None, None
+        if self.designs is not None:
+            designs, count = _table("designs", self.designs, self.on_host)
+            if self.truth is not None:
+                raise ValueError("truth has no axis for the designs: leave it out")
+        feasible = None if self.feasible is None else _feasible(self.feasible, (n, k), count)
         # The class is frozen, so the checked and converted fields are stored through `vars`.
         vars(self).update(
             scenarios=scenarios,
             decisions=decisions,
+            designs=designs,
+            limits=limits.checked(self.limits),
             threshold=None if self.threshold is None else _finite("threshold", self.threshold, ()),
             feasible=feasible,
             weights=None if self.weights is None else _weights(self.weights, n),
@@ -147,7 +165,7 @@ class Problem:
         return changed
 
     def tree_flatten(self) -> tuple[list[Any], tuple[Any, ...]]:
-        """A simulator that is no pytree is static data, and so are the names of features."""
+        """A simulator that is no pytree is static data, and so are features' names and limits."""
         children = {name: getattr(self, name) for name in _CHILDREN}
         function = feature_names = None
         if jax.tree_util.all_leaves([self.simulate]):
@@ -156,13 +174,15 @@ class Problem:
         if isinstance(self.features, tuple):
             feature_names = self.features
             children["features"] = None
-        return list(children.values()), (self.best, function, feature_names, self.paired)
+        bounds = tuple((self.limits or {}).items())
+        return list(children.values()), (self.best, function, feature_names, self.paired, bounds)
 
     @classmethod
     def tree_unflatten(cls, static: tuple[Any, ...], children: list[Any]) -> Self:
         """This skips the checks, since JAX also rebuilds pytrees from leaves that are no arrays."""
-        best, function, feature_names, paired = static
+        best, function, feature_names, paired, bounds = static
         fields = dict(zip(_CHILDREN, children, strict=True), best=best, paired=paired)
+        fields["limits"] = dict(bounds) or None
         if function is not None:
             fields["simulate"] = function.function
         if feature_names is not None:
@@ -210,7 +230,7 @@ def _objects(column: Any) -> np.ndarray:
 
 
 def _table(name: str, given: PyTree, on_host: bool) -> tuple[PyTree, int]:
-    """The scenarios or the decisions as a pytree of equally long arrays, and that length."""
+    """The scenarios, decisions or designs as a pytree of equally long arrays, and that length."""
     if callable(given):
         hint = ": to draw them from it, pass sampled(function)" if name == "scenarios" else ""
         raise TypeError(f"{name} is a function{hint}")
@@ -317,16 +337,21 @@ def _deterministic(value: Any, shape: tuple[int, ...]) -> Any:
     return mask.astype(bool)
 
 
-def _feasible(value: Any, shape: tuple[int, int]) -> Any:
+def _feasible(value: Any, shape: tuple[int, int], designs: int | None) -> Any:
     mask = _array(value)
-    if mask.shape != shape:
+    by_design = [] if designs is None else [(designs, *shape), (designs, 1, shape[1])]
+    if mask.shape not in (shape, *by_design):
+        others = "".join(f", or {x}" for x in by_design)
         raise ValueError(
-            f"feasible must have the shape (scenarios, decisions) = {shape}, not {mask.shape}"
+            f"feasible must have the shape (scenarios, decisions) = {shape}{others}, not "
+            f"{mask.shape}"
         )
     if not is_traced(mask):
         mask = np.asarray(mask)
         if not np.isin(mask, (0, 1)).all():
             raise ValueError("feasible must hold only True and False")
-        if not mask.any(axis=1).all():
-            raise ValueError(f"scenario {np.argmin(mask.any(axis=1))} has no feasible decision")
+        if not mask.any(axis=-1).all():
+            *design, scenario = np.argwhere(~mask.any(axis=-1))[0]
+            under = f" under design {design[0]}" if design else ""
+            raise ValueError(f"scenario {scenario} has no feasible decision{under}")
     return mask.astype(bool)

@@ -1,16 +1,18 @@
-"""`drivers`: which inputs decide the verdict, and a rule for where it is "exceeds"."""
+"""`drivers`: which inputs decide the verdict, and a rule for where it is "exceeds".
+
+`decision_tree` has `decision_rule`, which says what to do in which scenario.
+"""
 
 import dataclasses
 from typing import Any
 
 import numpy as np
 
-from jaxocba._xla.tracing import is_traced
 from jaxocba.core.problem import Problem
 from jaxocba.explaining import inputs, ranking, rules
 from jaxocba.explaining.inputs import Input
 from jaxocba.explaining.rules import Condition
-from jaxocba.loop.result import Result, leading
+from jaxocba.loop.result import Result
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -24,6 +26,8 @@ class Drivers:
         inside: [n] the scenarios that the rule holds for.
         precision: the probability that a scenario exceeds the threshold, if the rule holds for it.
         recall: the probability that the rule holds, if the scenario exceeds the threshold.
+        precision_range, recall_range: the least and the most that those two can be, if the settled
+            verdicts are right and the open ones may go either way.
     """
 
     ranking: dict[str, float]
@@ -31,6 +35,8 @@ class Drivers:
     inside: np.ndarray = dataclasses.field(repr=False)
     precision: float
     recall: float
+    precision_range: tuple[float, float]
+    recall_range: tuple[float, float]
     _inputs: dict[str, Input] = dataclasses.field(repr=False)
     _conditions: list[Condition] = dataclasses.field(repr=False)
 
@@ -61,19 +67,24 @@ def drivers(problem: Problem, result: Result, features: Any = None) -> Drivers:
     >>> jo.drivers(found.problem, found.result).rule
     'load > 6'
     """
-    if not isinstance(result, Result):
-        raise TypeError(f"result must be what estimate returns, not {type(result).__name__}")
-    if np.ndim(result.value) or is_traced(result.value):
-        raise ValueError("drivers are for one run's result, outside jit and vmap")
-    n = len(leading(problem, result)[0])
+    weights = inputs.weights(problem, result)
     known, exceeds = inputs.of(problem, result, features), np.asarray(result.exceeds)
-    weights = np.ones(n) if problem.weights is None else np.asarray(problem.weights, float)
     shares = ranking.shares(known, exceeds, weights)
     conditions = rules.best([known[name] for name in shares if shares[name]], exceeds, weights)
+    inside, scores = np.zeros(len(exceeds), bool), (np.nan, np.nan)
+    ranges: tuple[tuple[float, float], ...] = scores, scores
     if conditions:
-        inside = rules.holds(conditions, n)
-        precision, recall = rules.scores(inside, exceeds, weights)
-    else:
-        inside = np.zeros(n, bool)
-        precision, recall = np.nan, np.nan
-    return Drivers(shares, rules.words(conditions), inside, precision, recall, known, conditions)
+        inside, is_open = rules.holds(conditions, len(exceeds)), ~np.asarray(result.settled)
+        scores = rules.scores(inside, exceeds, weights)
+        ranges = rules.score_ranges(inside, exceeds & ~is_open, exceeds | is_open, weights)
+    return Drivers(
+        ranking=shares,
+        rule=rules.words(conditions),
+        inside=inside,
+        precision=scores[0],
+        recall=scores[1],
+        precision_range=ranges[0],
+        recall_range=ranges[1],
+        _inputs=known,
+        _conditions=conditions,
+    )

@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxocba._xla.tracing import is_traced
 from jaxocba.core import columns, features
 from jaxocba.core.problem import Problem
-from jaxocba.loop.result import Result
+from jaxocba.loop.result import Result, leading
 
 _MAX_CATEGORIES = 32  # Only the commonest levels of a text column get an indicator.
 
@@ -37,6 +38,16 @@ class Input(NamedTuple):
         if self.ordered:
             return np.unique(self.values, return_inverse=True)[1][:, None]
         return self.values[:, None] == np.arange(min(len(self.levels or ()), _MAX_CATEGORIES))
+
+
+def weights(problem: Problem, result: Result) -> np.ndarray:
+    """[n] the scenarios' weights, once it is clear that `result` is one run of `problem`."""
+    if not isinstance(result, Result):
+        raise TypeError(f"result must be what estimate returns, not {type(result).__name__}")
+    if np.ndim(result.value) or is_traced(result.value):
+        raise ValueError("drivers and rules are for one run's result, outside jit and vmap")
+    n = len(leading(problem, result)[0])
+    return np.ones(n) if problem.weights is None else np.asarray(problem.weights, float)
 
 
 def of(problem: Problem, result: Result, given: Any) -> dict[str, Input]:

@@ -55,6 +55,19 @@ def scores(inside: np.ndarray, exceeds: np.ndarray, weights: np.ndarray) -> tupl
     return float(both / (weights @ inside or 1)), float(both / (weights @ exceeds or 1))
 
 
+def score_ranges(
+    inside: np.ndarray, surely: np.ndarray, possibly: np.ndarray, weights: np.ndarray
+) -> tuple[tuple[float, float], ...]:
+    """The least and the most of each of the `scores`, if the open verdicts may go either way.
+
+    Args:
+        surely, possibly: [n] the scenarios that are settled to exceed, and all those that may.
+    """
+    least = scores(inside, np.where(inside, surely, possibly), weights)
+    most = scores(inside, np.where(inside, possibly, surely), weights)
+    return tuple(zip(least, most, strict=True))
+
+
 def best(inputs: list[Input], exceeds: np.ndarray, weights: np.ndarray) -> list[Condition]:
     """The rule with the highest kappa, less a cost for each condition, in the inputs' order."""
     if not inputs:
@@ -139,7 +152,12 @@ def _with_best_cut(
     sums = np.cumsum([np.bincount(place, w[rows]) for w in (weights * exceeds, weights)], axis=1)
     hits, mass = (sums[:, -1:] - sums if yes else sums)[:, :-1]
     low, high = values[np.argmax(_kappa(hits, mass, weights @ exceeds)) + np.arange(2)]
+    return condition._replace(cut=short_cut(low, high))
+
+
+def short_cut(low: float, high: float) -> float:
+    """A number with few digits that is at least `low` and less than `high`."""
     cuts = (
         float(f"{near:.{digits}g}") for digits in range(1, 16) for near in (low, (low + high) / 2)
     )
-    return condition._replace(cut=next((cut for cut in cuts if low <= cut < high), low))
+    return next((cut for cut in cuts if low <= cut < high), low)

@@ -70,7 +70,7 @@ class AskTellRun:
         results: Any = None,
     ) -> None:
         run = prepare(problem, **arguments)
-        host = _host_of(problem, arguments["key"])
+        host = host_of(problem, arguments["key"])
         replication = checks.whole_number("replication", replication, 0)
         run.allocator.policy(arguments.get("policy"), run.question)  # It refuses a bad one early.
         features = run.features(problem)
@@ -83,8 +83,8 @@ class AskTellRun:
             past = past_results.imported(problem, results, host.output)
             persistence = _persistence(directory, problem, run, arguments, replication, cautions)
             resources.callback(persistence.close)
-            requests = _request_builder(problem, run, replication, persistence)
-            reader = _output_reader(problem, run, persistence.output)
+            requests = request_builder(problem, run, replication, persistence)
+            reader = output_reader(problem, run, persistence.output)
             past_draws, _ = as_draws(past, run.question.pairing)
             stored = persistence.load(past_draws, requests, reader)
 
@@ -92,7 +92,7 @@ class AskTellRun:
             prepare_again = functools.partial(prepare, **arguments)
             start = warm_start(problem, run, stored.existing, prepare_again)
             run = persistence.as_stored(start.run)
-            features = _with_sampled(features, run, requests)
+            features = with_sampled(features, run, requests)
             with host_settings():
                 policy = captured_policies.policy(arguments.get("policy"), run, features)
             host_state = HostState(run, features, replication)
@@ -254,7 +254,7 @@ class AskTellRun:
                 to_store.append((address, numbers))
 
 
-def _host_of(problem: Problem, key: Any) -> Host:
+def host_of(problem: Problem, key: Any) -> Host:
     """The problem's `Host`, once it is clear that the problem can be run from Python."""
     if not isinstance(problem.simulate, Host):
         raise TypeError("a Session needs a problem whose simulate is jaxocba.host(...)")
@@ -282,14 +282,16 @@ def _persistence(
     return RunDirectory(Path(directory), problem, run, run_identity, cautions)
 
 
-def _request_builder(
+def request_builder(
     problem: Problem, run: Run, replication: int, persistence: Persistence
 ) -> RequestBuilder:
+    """What makes the requests of this replication, with the seeds that its directory gives."""
     seeds = Seeds((int(run.root[0]), int(run.root[1])), replication)
     return RequestBuilder(problem, seeds, persistence.stored_address, persistence.note_scenario)
 
 
-def _output_reader(problem: Problem, run: Run, output: str | None) -> OutputReader:
+def output_reader(problem: Problem, run: Run, output: str | None) -> OutputReader:
+    """What reads the problem's outputs, of which the run asks about `output`."""
     names = None
     if problem.paired == "call":
         names = Labels("decision", problem.decisions).names()
@@ -301,7 +303,7 @@ def _output_reader(problem: Problem, run: Run, output: str | None) -> OutputRead
     )
 
 
-def _with_sampled(features: Any, run: Run, requests: RequestBuilder) -> Any:
+def with_sampled(features: Any, run: Run, requests: RequestBuilder) -> Any:
     """The run's features, completed with the scenarios if a Python function draws them."""
     if features is None or requests.sampler is None:
         return features

@@ -11,7 +11,7 @@ import numpy as np
 from jaxocba.core.checks import whole_number
 from jaxocba.hosting.backends.jobs import is_submitit
 
-Function = Callable[[Any, Any, Any], Any]
+Function = Callable[..., Any]
 
 # The default batch sizes were set by hand. docs/validation.md shows what batches cost in accuracy.
 PARALLEL_BATCH = 16
@@ -78,7 +78,8 @@ def host(
     Args:
         function: `function(rng, scenario, decision)` takes all its randomness from the NumPy
             generator `rng`. It gives one number, or several by name: a dict, a Series or a data
-            frame of one row. Leave it out to supply the outputs to a `Session`.
+            frame of one row. With designs it is `function(rng, design, scenario, decision)`.
+            Leave it out to supply the outputs to a `Session`.
         workers: how many local processes call it. By default it runs in this process.
         executor: one of `concurrent.futures` or submitit, in place of `workers`. You shut it down.
         batch: how many samples are chosen at once. The result depends on this, and not on the

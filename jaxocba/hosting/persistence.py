@@ -114,17 +114,26 @@ class RunDirectory(Persistence):
     Args:
         run: the run as it would be without any stored samples.
         cautions: the list in which to collect the cautions about the directory.
+        others: the names of further outputs that the run needs. Its samples then have a column
+            for each, after that of the output that is asked about.
     """
 
     _asked: StoredQuestion  # the stored question that the run goes on with, or a new one
 
     def __init__(
-        self, path: Path, problem: Problem, run: Run, identity: Settings, cautions: list[str]
+        self,
+        path: Path,
+        problem: Problem,
+        run: Run,
+        identity: Settings,
+        cautions: list[str],
+        others: Sequence[str] = (),
     ) -> None:
         super().__init__(problem.simulate)
         self._run = run
         self._settings = identity.question
         self._cautions = cautions
+        self._others = others
         self._store = RunStore(path, problem, identity)
         try:
             max_scenarios = problem.shape[0] or _MOST_SAMPLED_SCENARIOS
@@ -152,7 +161,7 @@ class RunDirectory(Persistence):
                 "whatever the budget, and may not end as it did before"
             )
         self._asked = asked
-        stored, first_samples = as_draws(store.samples, question.pairing)
+        stored, first_samples = as_draws(store.with_outputs(self._others), question.pairing)
         is_own = store.lines[first_samples] >= asked.start
         has_unused = (
             question.scenarios.grows and migration.format_of(asked.format).may_have_unused_samples

@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any, Protocol
 
+from jaxocba.core import designs
 from jaxocba.core.addresses import Address
 from jaxocba.core.problem import Problem, row_reader
 from jaxocba.core.sampler import Sampled
@@ -48,9 +49,13 @@ class Request:
             details: text to follow the message, such as a traceback.
         """
         i, j, _ = self.address
+        where = f"scenario {i}"
+        if not isinstance(self.decision, designs.Alternative):
+            where += f", decision {j}"
+        values = ", ".join(map(repr, designs.arguments(self.scenario, self.decision)))
         message = (
-            f"{reason} for scenario {i}, decision {j}. To replay it, call the model with "
-            f"(numpy.random.default_rng({self.seed}), {self.scenario!r}, {self.decision!r})"
+            f"{reason} for {where}. To replay it, call the model with "
+            f"(numpy.random.default_rng({self.seed}), {values})"
         )
         return SimulationError(f"{message}\n\n{details}".strip(), status, i, j, seed=self.seed)
 

@@ -150,6 +150,9 @@ class Estimator(Protocol):
     def decisions(self, question: Question, fit: Any) -> DecisionSummary:
         """Each decision's mean, probability of being best, and regret."""
 
+    def decision_risks(self, question: Question, fit: Any) -> IntervalEstimate:
+        """[k] P(a decision's mean > the threshold), if the question is about a probability."""
+
     def predict(self, question: Question, fit: Any, scenarios: Any, threshold: Array) -> Prediction:
         """The means in new `scenarios`, which are a table as the user gave it."""
 

@@ -29,10 +29,13 @@ _MOST_UNROLLED = 12
 _GENERATOR_CALLS = ("random_bits", "random_split", "random_fold_in")
 
 
-def model(problem: Problem, run: Run | None = None) -> Model:
+def model(
+    problem: Problem, run: Run | None = None, use: Callable[..., Array] | None = None
+) -> Model:
     """Trace the problem's simulator and sampler. Their programs take raw key data for a key.
 
-    With a `run`, the model also has the features that it needs.
+    With a `run`, the model also has the features that it needs. `use(simulate, key, scenario,
+    decision)` calls the simulator, and is by default `one_output`.
     """
     if problem.on_host:
         problem.simulate()  # This raises an error that says why it cannot be traced.
@@ -40,7 +43,7 @@ def model(problem: Problem, run: Run | None = None) -> Model:
         precision.check(name, getattr(problem, name))
     sampler = functools.partial(_capture_with_key, lambda draw, key: draw(key))
     given, row, table = kind_of(problem).capture(problem.scenarios, sampler)
-    use, decisions = _output, problem.decisions
+    use, decisions = use or one_output, problem.decisions
     if problem.paired:  # The engine sees one decision, whose value is the table of them all.
         use = functools.partial(_outputs, Pairing(problem.paired, problem.shape[1]))
         decisions = jax.tree.map(lambda x: x[None], decisions)
@@ -92,7 +95,7 @@ def _capture_with_key(use: Callable[..., Any], source: Any, *rows: Any) -> tuple
     return traced(STANDARD)
 
 
-def _output(simulate: Any, *args: Any) -> Array:
+def one_output(simulate: Any, *args: Any) -> Array:
     """One call of the simulator, checked to give one real number."""
     output = simulate(*args)
     if not isinstance(output, jax.Array | np.ndarray | np.generic | float | int):
@@ -111,7 +114,7 @@ def _outputs(pairing: Pairing, simulate: Any, key: Array, scenario: Any, decisio
     """One paired draw: the outputs of all decisions, and their pairwise differences."""
     if pairing.kind == "seed":
         return pairing.with_differences(
-            jax.vmap(lambda x: _output(simulate, key, scenario, x))(decisions)
+            jax.vmap(lambda x: one_output(simulate, key, scenario, x))(decisions)
         )
     outputs = simulate(key, scenario, decisions)
     outputs = jnp.asarray(outputs) if isinstance(outputs, list | tuple) else outputs
@@ -120,4 +123,4 @@ def _outputs(pairing: Pairing, simulate: Any, key: Array, scenario: Any, decisio
             f"with paired='call', simulate must return an array with an output for each of the "
             f"{pairing.k} decisions, not {shape}"
         )
-    return pairing.with_differences(jax.vmap(lambda x: _output(lambda: x))(outputs))
+    return pairing.with_differences(jax.vmap(lambda x: one_output(lambda: x))(outputs))

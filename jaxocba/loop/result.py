@@ -70,6 +70,9 @@ class Result:
         diagnostics: under the policy "surrogate", R-hat, the effective sample size and the checks
             of the model. Otherwise None.
         misfit: [] the same as `diagnostics.misfit`, which is 1 if the model passed, or None.
+        within_limits: [n, k] if the problem has `limits`, the posterior probability that each
+            decision meets them. The `leader` is then the best of those that probably do, or else
+            the likeliest to.
         scenarios: the n scenarios drawn, if they are `sampled`, and otherwise None. Under `jit` or
             `vmap` n is their `most`, and the rows not used have no samples.
         budgets: [records] the budgets at which the estimate was recorded. After an early stop
@@ -90,6 +93,7 @@ class Result:
     standard_errors: Array
     diagnostics: Diagnostics | None = None
     misfit: Array | None = None
+    within_limits: Array | None = None
     scenarios: Any
     budgets: Array
     path: Array
@@ -207,6 +211,36 @@ class Result:
         """
         return self._from_fit(lambda estimator, question, fit: estimator.decisions(question, fit))
 
+    def decision_risks(self) -> IntervalEstimate:
+        """Each decision's own P(mu_ij > threshold), if it is taken in every scenario i.
+
+        `value` supposes the best decision for each scenario. This is what one gets by committing to
+        a single decision. It draws no samples, and the run did not aim at it, so an interval may
+        be wide. A scenario in which the decision breaks one of the `limits` is a failure.
+
+        Returns:
+            A `value` [k] and an `interval` [k, 2]. Both are NaN for a decision that is not
+            feasible in every scenario.
+
+        Raises:
+            ValueError: if the run estimated another measure than the probability.
+        """
+        if self.measure is not None:
+            raise ValueError(
+                f"a decision's risk needs a threshold, and the run estimated the "
+                f"{self._question.measure.name}: see decisions() for each one's mean"
+            )
+
+        def one(estimator: Estimator, question: Question, fit: Any, means: Array) -> Any:
+            value, interval = estimator.decision_risks(question, fit)
+            has_mean = ~jnp.isnan(means)
+            serves = (has_mean | ~has_mean.any(axis=1, keepdims=True)).all(axis=0)
+            return IntervalEstimate(
+                jnp.where(serves, value, jnp.nan), jnp.where(serves[:, None], interval, jnp.nan)
+            )
+
+        return self._from_fit(one, self.means)
+
     def predict(self, scenarios: Any) -> Prediction:
         """What the surrogate says of scenarios that were never run. It draws no samples.
 
@@ -267,14 +301,15 @@ class Result:
     def _repr_html_(self) -> str | None:
         return None if np.ndim(self.value) or is_traced(self.value) else as_html(self)
 
-    def _from_fit(self, answer: Callable[[Estimator, Question, Any], T]) -> T:
-        """An answer of the estimator's, which is NaN where the run failed."""
+    def _from_fit(self, answer: Callable[..., T], *more: Any) -> T:
+        """`answer(estimator, question, fit, *more)`, which is NaN where the run failed."""
 
-        def one(estimator: Estimator, question: Question, fit: Any, status: Array) -> T:
-            found = answer(estimator, question, fit)
+        def one(status: Array, *inputs: Any) -> T:
+            found = answer(*inputs)
             return jax.tree.map(lambda x: jnp.where(status == Status.OK.value, x, jnp.nan), found)
 
-        return for_each_run(self, one, self._estimator, self._question, self._fit, self.status)
+        inputs = self._estimator, self._question, self._fit, *more
+        return for_each_run(self, one, self.status, *inputs)
 
     def _intervals(self) -> Intervals:
         """The intervals that the run computed, or else ones that are computed now and cached."""
@@ -346,6 +381,12 @@ def in_play(result: Result) -> Array:
     means = result.means if is_traced(result.means) else np.asarray(result.means)
     has_mean = means == means  # not NaN, in NumPy and in JAX alike
     return has_mean.any(axis=1).sum(dtype=np.int32)
+
+
+def usable(result: Result) -> np.ndarray:
+    """[n, k] the probability that each decision is feasible and meets the limits, in one run."""
+    feasible = ~np.isnan(np.asarray(result.means))
+    return feasible * (1.0 if result.within_limits is None else result.within_limits)
 
 
 def drawn_only(result: Result) -> Result:

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxocba.core.arrays import ratio
+from jaxocba.core.sense import Sense
 
 
 class Totals(NamedTuple):
@@ -37,5 +38,10 @@ def totals(means: Array, feasible: Array, probabilities: Array) -> Totals:
         best=best @ probabilities,
         means=where_feasible(means),
         regrets=where_feasible(best - means),
-        leads=is_best @ (probabilities / is_best.sum(axis=0)),
+        leads=is_best @ (probabilities / jnp.maximum(is_best.sum(axis=0), 1)),
     )
+
+
+def decision_risks(margins: Array, probabilities: Array, sense: Sense) -> Array:
+    """[k] P(a decision's mean exceeds the threshold), from the oriented `margins` [k, n]."""
+    return sense.exceeds(sense.wins(margins)) @ probabilities

@@ -1,7 +1,7 @@
 """Where tables of past runs have the scenarios, the decisions and the output of a problem."""
 
 import numbers
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
@@ -193,6 +193,19 @@ def check_failed_cells(problem: Problem, runs: list[PastRun]) -> None:
             f"such as {where:.200} with {columns.labels(problem.decisions)[j]}. They are taken to "
             "be possible, and like the others. If their runs all failed, they may not be"
         )
+
+
+def other_outputs(tables: list[Table], names: Sequence[str]) -> np.ndarray:
+    """[rows, names] these columns of all the tables, with NaN for a blank."""
+    blocks = [np.zeros((0, len(names)))]
+    for table in tables:
+        blocks.append(np.zeros((size(table), len(names))))
+        for place, name in enumerate(names):
+            if name not in table:
+                raise ValueError(f"the results have no column {name!r}, only {', '.join(table)}")
+            values = _numbers(name, table[name])
+            blocks[-1][:, place] = [np.nan if is_blank(x) else x for x in values]
+    return np.concatenate(blocks)
 
 
 def _output_column(table: Table, others: Collection[str], output: str | None) -> str:

@@ -10,6 +10,7 @@ from jaxocba.core.problem import Problem
 from jaxocba.loop.result import Result
 from jaxocba.report import page
 from jaxocba.report.rows import table
+from jaxocba.selection.outcome import Selection
 from jaxocba.wording import Output
 
 __all__ = ["data_frame", "table", "write_csv", "write_html"]
@@ -29,7 +30,7 @@ def write_csv(problem: Problem, result: Result, path: str | os.PathLike[str]) ->
 
 def write_html(
     problem: Problem,
-    result: Result,
+    result: Result | Selection,
     path: str | os.PathLike[str],
     *,
     title: str = "Risk estimate",
@@ -41,6 +42,7 @@ def write_html(
     """Write a report that needs no other file and no network.
 
     Args:
+        result: for a `Selection`, the report opens with the choice, and goes on with that design.
         pooled: the result's `pooled_probability`, to show beside the estimate.
         label: what the output is, as in "the expected waiting time". The default is its name.
         unit: the output's unit, such as "hours" or "$".

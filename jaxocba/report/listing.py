@@ -70,7 +70,10 @@ def listing(problem: Problem, result: Result, label: str, first: list[str]) -> L
     kept = names[: max(_MOST_VALUES // n, 1)]
     across = kept if len(kept) <= _MOST_INPUT_COLUMNS else kept[: _MOST_INPUT_COLUMNS - 1]
     verdicts = [words.no, f"probably {words.no}", f"probably {words.yes}", words.yes]
-    found = [column("No.", range(n)), *(column(name, own[name]) for name in across)]
+    found = [
+        column("No.", range(n)),
+        *(column(name, columns.shortened(own[name])) for name in across),
+    ]
     if problem.weights is not None:
         shares = problem.weights / problem.weights.sum()
         found.append(column("Probability", [float(f"{x:.3g}") for x in shares]))
@@ -82,9 +85,12 @@ def listing(problem: Problem, result: Result, label: str, first: list[str]) -> L
         column(
             "Leading decision", np.asarray(result.leader), levels=columns.labels(problem.decisions)
         ),
-        column("Samples", np.asarray(result.counts).sum(axis=1)),
     ]
-    others = [column(name, own[name]) for name in kept[len(across) :]]
+    if result.within_limits is not None:
+        chance = result.within_limits[np.arange(n), result.leader]
+        found.append(column("Chance that it meets the limits", chance.astype(float).round(2)))
+    found.append(column("Samples", np.asarray(result.counts).sum(axis=1)))
+    others = [column(name, columns.shortened(own[name])) for name in kept[len(across) :]]
     return Listing(found + others, len(found), len(names) - len(kept), n)
 
 

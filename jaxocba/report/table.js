@@ -51,7 +51,7 @@ function sort(place, backward) {
 
 heads.slice(0, across).forEach((head, place) => {
   const button = document.createElement("button");
-  button.textContent = head.textContent;
+  button.append(...head.childNodes);
   button.onclick = () => sort(place, place === sorted && !reversed);
   head.replaceChildren(button);
 });

@@ -15,9 +15,18 @@ KINDS: dict[type, type[Scenarios]] = {Sampled: SampledScenarios}
 
 
 def kind_of(problem: Problem) -> type[Scenarios]:
-    """The class that handles the problem's scenarios."""
+    """The class that handles the problem's scenarios.
+
+    Every kind of run begins here, so this refuses what only `jaxocba.selection` can run.
+    """
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be a jaxocba.Problem, not {type(problem).__name__}")
+    if problem.designs is not None:
+        raise ValueError(
+            "the problem has designs: pass it to select, or make a problem of one design"
+        )
+    if problem.limits is not None:
+        raise ValueError("only estimate and select model the other outputs that limits need")
     return KINDS.get(type(problem.scenarios), ListedScenarios)
 
 

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxocba.core.designs import Alternative
 from jaxocba.storage.changes.digests import described
 
 ProblemRow = dict[str, Any]  # a scenario or a decision, by the names of its columns
@@ -38,8 +39,13 @@ def rows_of(table: Any, form: Callable[[Any], Any] = described) -> list[ProblemR
     leaves, structure = jax.tree.flatten(table)
     values = zip(*(np.asarray(leaf).tolist() for leaf in leaves), strict=True)
     rows = (jax.tree.unflatten(structure, row) for row in values)
-    named = (row if isinstance(row, Mapping) else {"": row} for row in rows)
-    return [{str(name): form(value) for name, value in row.items()} for row in named]
+    return [{str(name): form(value) for name, value in _by_name(row).items()} for row in rows]
+
+
+def _by_name(row: Any) -> Mapping[Any, Any]:
+    if isinstance(row, Alternative):
+        return row.by_name()
+    return row if isinstance(row, Mapping) else {"": row}
 
 
 def weight_columns(rows: list[ProblemRow], weights: np.ndarray | None) -> set[str]:

@@ -118,6 +118,22 @@ class RunStore:
         # A lost line also changes the digest of the order, and is no proof that lines moved.
         self.is_reordered = found.in_order is None and not any(self._losses)
 
+    def with_outputs(self, names: Sequence[str]) -> Samples:
+        """`samples`, with a column for their own output and then one for each of these."""
+        if not names:
+            return self.samples
+        k, columns = len(self._decision_numbers), [self.samples.outputs]
+        for name in names:
+            stored, _ = Journal(self.directory).read(name)
+            found = Samples(self.to_problem(stored.addresses).addresses, stored.outputs)
+            found, _ = _without_repeats(found[(found.addresses >= 0).all(axis=1)], k)
+            _, ours, theirs = np.intersect1d(
+                self.samples.keys(k), found.keys(k), return_indices=True
+            )
+            columns.append(np.full(len(self.samples), np.nan))
+            columns[-1][ours] = found.outputs[theirs]
+        return Samples(self.samples.addresses, np.column_stack(columns))
+
     def check_losses(self, redraw: bool) -> None:
         """Warn of samples that the journal has lost. If they are many, refuse unless `redraw`."""
         damaged = self.journal.damaged

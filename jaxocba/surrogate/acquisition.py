@@ -13,7 +13,7 @@ from jaxocba.surrogate.data import feasible_cells
 from jaxocba.surrogate.posterior import Posterior
 from jaxocba.surrogate.settings import Surrogate
 
-_TAIL_SHARE = 0.7  # For the CVaR, so much goes to the tail, and the rest to its boundary.
+TAIL_SHARE = 0.7  # For the CVaR, so much goes to the tail, and the rest to its boundary.
 # Every scenario has at least this much doubt, so that a run with none left samples evenly.
 _LEAST_DOUBT = 1e-4
 _LEAST_INFLUENCE = 0.01  # likewise, for a cell's squared influence on an average
@@ -73,7 +73,7 @@ def _for_threshold(
         return wanted
     in_tail = wins[0] if question.sense.best == "max" else 1 - wins[0]
     neyman = _normalised(weights * in_tail[:, None] * cells.leads * jnp.sqrt(posterior.noise))
-    return (1 - _TAIL_SHARE) * wanted + _TAIL_SHARE * neyman
+    return (1 - TAIL_SHARE) * wanted + TAIL_SHARE * neyman
 
 
 def _for_selection(

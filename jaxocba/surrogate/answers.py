@@ -62,7 +62,7 @@ def answer(
     interval = summaries.rounded_outward(interval)
     if question.measure.is_probability:
         if question.scenarios.grows:
-            interval = summaries.hull(interval, _unseen_kinds(question, interval))
+            interval = summaries.hull(interval, unseen_kinds(question, interval))
         interval = jnp.clip(interval, 0, 1)
     settled = jnp.stack([loses, wins] if sense.best == "max" else [wins, loses])
     return Answer(found, Intervals(interval, interval, settled), diagnostics)
@@ -157,7 +157,7 @@ def _bound(posterior: Posterior, question: Question, lower: Array, upper: Array)
     return jnp.stack([low, high])
 
 
-def _unseen_kinds(question: Question, interval: Array) -> Array:
+def unseen_kinds(question: Question, interval: Array) -> Array:
     """[2] a range that the interval must reach, for scenarios unlike any that was simulated.
 
     The bootstrap gives them no weight. Their probability may be up to Clopper and Pearson's bound

@@ -30,7 +30,16 @@ from jaxocba.interfaces.question import Question, within_tolerance
 from jaxocba.measures import is_selection
 from jaxocba.measures.base import DecisionSummary, IntervalEstimate, Measure
 from jaxocba.measures.probability import Probability
-from jaxocba.surrogate import answers, averages, features, posterior, prediction, random, selection
+from jaxocba.surrogate import (
+    answers,
+    averages,
+    features,
+    posterior,
+    prediction,
+    random,
+    selection,
+    summaries,
+)
 from jaxocba.surrogate.features import FeatureMap, Features
 from jaxocba.surrogate.gp import inducing
 from jaxocba.surrogate.gp.kernel import Inputs
@@ -170,6 +179,9 @@ class SurrogatePosterior:
     def decisions(self, question: Question, fit: SurrogateModel) -> DecisionSummary:
         return _decisions(fit.posterior, question, fit.diagnostics.fallback)
 
+    def decision_risks(self, question: Question, fit: SurrogateModel) -> IntervalEstimate:
+        return _probabilities(fit.posterior.draws.risks, question, fit.diagnostics.fallback)
+
     def predict(
         self, question: Question, fit: SurrogateModel, scenarios: Any, threshold: Array
     ) -> Prediction:
@@ -193,6 +205,7 @@ def _probability_at(
 
 
 _decisions = compiled(fast_compile=True)(numpy_semantics(averages.decisions))
+_probabilities = compiled(fast_compile=True)(numpy_semantics(summaries.probabilities))
 
 
 def _answering(measure: Measure) -> ModuleType:

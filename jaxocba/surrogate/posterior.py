@@ -1,5 +1,6 @@
 """Draw from the posterior of all the means, and keep what the answers need of each draw."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -12,7 +13,7 @@ from jaxocba.core.arrays import real, zeros_like_result
 from jaxocba.core.statistics import Moments
 from jaxocba.interfaces.question import Question
 from jaxocba.measures import is_selection
-from jaxocba.measures.totals import Totals
+from jaxocba.measures.totals import Totals, decision_risks
 from jaxocba.surrogate import data, model, population, random, sampler
 from jaxocba.surrogate.data import CellData
 from jaxocba.surrogate.gp import draws as gp_draws
@@ -39,6 +40,8 @@ class Draws(NamedTuple):
         totals: [draws, ...] the averages over the scenarios.
         theta: [draws, p] the flattened hyperparameters.
         coefficients: [draws, m] of the surface.
+        risks: [draws, k] see `decision_risks`, or None unless the measure is a probability.
+        means: [draws, k, n] every mean in float32, or None unless `infer` was asked to keep them.
     """
 
     best: Array
@@ -47,6 +50,8 @@ class Draws(NamedTuple):
     totals: Totals
     theta: Array
     coefficients: Array
+    risks: Array | None
+    means: Array | None
 
 
 class CellPosterior(NamedTuple):
@@ -97,7 +102,8 @@ class Posterior(NamedTuple):
         return lax.argmax(jnp.where(self.data.feasible, self.cells.mean, -jnp.inf), 1, jnp.int32)
 
 
-@jax.jit  # so that it is traced once, for its shapes and for its values
+# It is jitted so that it is traced once, for its shapes and for its values.
+@functools.partial(jax.jit, static_argnames="keep_means")
 def infer(
     question: Question,
     settings: Surrogate,
@@ -107,6 +113,7 @@ def infer(
     threshold: Array,
     key_data: KeyData,
     planning: Array,
+    keep_means: bool = False,
 ) -> Posterior:
     """The posterior, given the samples' `moments`.
 
@@ -115,12 +122,13 @@ def infer(
         threshold: [] oriented, or NaN while there is none. It only serves to tell penalties.
         planning: [] whether it only has to plan the next stage. Only the first `PLANNING_DRAWS`
             draws are then made.
+        keep_means: whether to keep every draw of every mean.
     """
     cells = data.summarise(question, moments, threshold, settings.detect_penalties)
     rounds = jnp.where(planning, _PLANNING_ROUNDS, _ROUNDS)
     fit = model.fit(question, inputs, cells, settings, random.fold_in(key_data, _FOR_FIT), rounds)
     extra = population.predict_extra(question, fit, extra_features)
-    draws, summary = _sample(question, settings, fit, cells, extra, key_data, planning)
+    draws, summary = _sample(question, settings, fit, cells, extra, key_data, planning, keep_means)
     observed = fit.regression.data.observed
     left_out_variance = 1 / jnp.where(observed, fit.mode.precision, 1)
     return Posterior(
@@ -145,6 +153,7 @@ def _sample(
     extra: Extra | None,
     key_data: KeyData,
     planning: Array,
+    keep_means: bool,
 ) -> tuple[Draws, CellPosterior]:
     """Run the chains one after another, and draw the means at each state after the warm-up."""
     warmup = jnp.where(planning, 0, settings.warmup)
@@ -155,7 +164,8 @@ def _sample(
 
     @jax.jit
     def draw_at(state: ChainState, number: Array) -> tuple[Draws, CellPosterior]:
-        return _draws_at(question, fit, cells, extra, state, key_data, number)
+        draws, summary = _draws_at(question, fit, cells, extra, state, key_data, number)
+        return (draws if keep_means else draws._replace(means=None)), summary
 
     class Progress(NamedTuple):
         states: Array  # how many have given draws
@@ -217,6 +227,11 @@ def _draws_at(
     def averaged(means: Array, key: KeyData) -> Totals:
         return population.averaged(question, extra, means, cells.feasible, key)
 
+    def risks(means: Array, key: KeyData) -> Array:
+        line = cells.scale.standardise(question.sense.orient(question.measure.threshold))
+        margins = means.T.astype(jnp.float32) - line.astype(jnp.float32)
+        return decision_risks(margins, population.probabilities(question, key), question.sense)
+
     draws = Draws(
         best=best.astype(jnp.float32),
         winners=lax.argmax(allowed, 2, jnp.int32) if is_selection(question.measure) else None,
@@ -224,6 +239,8 @@ def _draws_at(
         totals=jax.vmap(averaged)(means, keys),
         theta=jnp.tile(state.theta, (DRAWS_PER_STATE, 1)),
         coefficients=drawn.coefficients,
+        risks=jax.vmap(risks)(allowed, keys) if question.measure.is_probability else None,
+        means=allowed.swapaxes(1, 2).astype(jnp.float32),
     )
     leads = (allowed == best[..., None]).mean(axis=0, dtype=real())
     return draws, CellPosterior(mean, variance, leads)

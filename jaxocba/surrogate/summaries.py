@@ -9,7 +9,7 @@ from jax.scipy.special import ndtri
 from jaxocba.core.arrays import real
 from jaxocba.interfaces.estimator import Diagnostics, Intervals
 from jaxocba.interfaces.question import Question
-from jaxocba.measures.base import Estimate
+from jaxocba.measures.base import Estimate, IntervalEstimate
 from jaxocba.surrogate import convergence
 from jaxocba.surrogate.checks import PredictiveCheck
 from jaxocba.surrogate.posterior import Posterior
@@ -58,6 +58,13 @@ def rounded_outward(interval: Array) -> Array:
     """Wider by a few units in the last place, since a true share of scenarios may be at an end."""
     slack = jnp.array([-4, 4]) * jnp.finfo(real()).eps * jnp.abs(interval)
     return jnp.where(jnp.isfinite(interval), interval + slack, interval)
+
+
+def probabilities(draws: Array, question: Question, fallback: Array) -> IntervalEstimate:
+    """The estimates of some probabilities [draws, ...]. With `fallback` [], nothing bounds them."""
+    interval = rounded_outward(credible_interval(draws, tail_probability(question)))
+    interval = jnp.where(fallback, jnp.array([0, 1], interval.dtype), interval)
+    return IntervalEstimate(centre(draws).clip(0, 1), interval.clip(0, 1))
 
 
 def diagnose(

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxocba.core import designs
 from jaxocba.core.columns import named_fields
 from jaxocba.hosting.host import Function
 
@@ -36,7 +37,7 @@ def call(function: Function, seed: Any, scenario: Any, decision: Any) -> Any:
     """Call the model with a generator made from `seed`, or if it is vectorized, with the seeds."""
     try:
         source = seed if isinstance(seed, np.ndarray) else np.random.default_rng(seed)
-        return function(source, scenario, decision)
+        return function(source, *designs.arguments(scenario, decision))
     except (Exception, SystemExit) as error:
         # The traceback begins in the user's function, and leaves out this frame.
         frames = error.__traceback__.tb_next if error.__traceback__ else None

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from jaxocba.core.designs import Alternative
 from jaxocba.core.status import SimulationError, Status
 from jaxocba.hosting import outputs
 from jaxocba.hosting.backends import calls
@@ -88,7 +89,10 @@ _Tell = Callable[[_Call, Any], None]
 
 
 def run_until_done(
-    ask_tell: AskTell, host: Host, on_output: Callable[[], None] = lambda: None, batch_size: int = 0
+    ask_tell: AskTell,
+    host: Host,
+    on_output: Callable[[], object] = lambda: None,
+    batch_size: int = 0,
 ) -> None:
     """Compute every sample that is due in `ask_tell`, until none is.
 
@@ -286,6 +290,8 @@ class _Dispatcher:
 
 def _columns(rows: tuple[Any, ...]) -> Any:
     """An array of some rows, or if they are dicts, a dict of arrays."""
+    if isinstance(rows[0], Alternative):
+        return Alternative(*map(_columns, zip(*rows, strict=True)))
     if all(type(row) is dict and row.keys() == rows[0].keys() for row in rows):
         return {name: _columns(tuple(row[name] for row in rows)) for name in rows[0]}
     with contextlib.suppress(ValueError):

@@ -54,7 +54,7 @@ class AllocationProposer:
         return LARGEST_COUNT if end == host_state.budget else end - host_state.used
 
     def start_batches(self, host_state: HostState) -> None:
-        self._cells = _in_order(host_state.state.allocation, host_state.slots, first=0)
+        self._cells = in_order(host_state.state.allocation, host_state.slots, first=0)
 
     def propose_batch(self, count: int) -> list[Cell]:
         return list(itertools.islice(self._cells, count))
@@ -71,7 +71,7 @@ class AllocationProposer:
         return False  # Its first allocation takes a fit, during which no call could be sent.
 
     def start_rolling(self, host_state: HostState, backlog: Samples, taken: int) -> None:
-        self._cells = _in_order(host_state.state.allocation, host_state.slots, first=taken)
+        self._cells = in_order(host_state.state.allocation, host_state.slots, first=taken)
 
     def propose_one(self, under_way: Collection[Address]) -> Cell:
         return next(self._cells)
@@ -83,7 +83,7 @@ class AllocationProposer:
         return self._n
 
 
-def _in_order(allocation: Allocation, slots: int, first: int) -> Iterator[Cell]:
+def in_order(allocation: Allocation, slots: int, first: int) -> Iterator[Cell]:
     """The allocation's cells, from place `first` on."""
     for start in range(first, 2**31, _CELLS_PER_CALL):
         with host_settings():

@@ -1,0 +1,161 @@
+"""Choosing a design: how often `select` is right, against a separate run for each design."""
+
+import functools
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+from unittest import mock
+
+import jax
+import numpy as np
+
+import jaxocba as jo
+from experiments.common import SEED, Arrays, in_parts, report, run_sections
+from jaxocba.selection.goal import Goal
+from jaxocba.tables import Row
+from tests.support import designed
+from tests.support.designed import Case
+
+REPLICATIONS, PART = 100, 10
+WANTED, CLAIM = 0.9, 0.95  # the chance of a right choice to reach, and the probability to stop at
+KEY = jax.random.key(SEED)
+# The separate runs give only their estimates, for which few posterior draws are enough.
+SEPARATE = jo.Surrogate(chains=2, draws=16)
+
+
+class Budgets(NamedTuple):
+    """The most calls for `select`, and for a separate run of one design."""
+
+    joint: int
+    separate: int
+
+
+MODELS = {
+    "capacity": Budgets(2188, 2048),
+    "warehouse": Budgets(4922, 8192),
+    "dike": Budgets(2188, 2048),
+    "call_centre": Budgets(2188, 2048),
+    "lands": Budgets(2188, 2048),
+    "hospital": Budgets(972, 2048),
+}
+
+
+def _parts(name: str, compute: "functools.partial[Arrays]") -> Arrays:
+    models = Path(designed.__file__).read_text("utf-8")
+    return in_parts(f"{name} {models}", REPLICATIONS, PART, compute)
+
+
+@functools.cache
+def case(name: str) -> Case:
+    found = getattr(designed, name)()
+    return found._replace(truth=hospital_truth()[:, 0]) if name == "hospital" else found
+
+
+def hospital_truth() -> np.ndarray:
+    """[designs, 3] estimates with their intervals, from long runs of OCBA-2S."""
+    problem = designed.hospital().problem
+
+    def compute(numbers: range) -> Arrays:
+        one = designed.one_design(problem, numbers.start)
+        budget = 10 * one.shape[0] * one.shape[1] + 500_000
+        result = jo.estimate(one, key=KEY, budget=budget)
+        return {"truth": np.array([[result.value, *result.interval]])}
+
+    return in_parts("the hospital's designs", len(problem.designs), 1, compute)["truth"]
+
+
+def joint(name: str, numbers: range) -> Arrays:
+    """Runs of `select`. A run with `stop_at` would be the start of one of them."""
+    problem, options, _ = case(name)
+    runs = [
+        jo.select(problem, key=KEY, replication=r, budget=MODELS[name].joint, **options)
+        for r in numbers
+    ]
+    fields = "budgets", "path", "path_probability", "intervals"
+    return {field: np.array([getattr(x, field) for x in runs]) for field in fields}
+
+
+def separate(name: str, numbers: range) -> Arrays:
+    """The choice from a run of the surrogate for each design, all with the same budget."""
+    found, most = case(name), MODELS[name].separate
+    budgets = 2 ** np.arange(4, most.bit_length())
+    options = {"budget": most, "record": budgets, "measure": found.options.get("measure")}
+    paths = []
+    for design in range(len(found.truth)):
+        one = designed.one_design(found.problem, design)
+        options |= {"key": jax.random.fold_in(KEY, design), "policy": SEPARATE}
+        if one.limits:
+            runs = (jo.estimate(one, replication=r, **options) for r in numbers)
+            paths.append([x.path[np.isin(x.budgets, budgets)] for x in runs])
+        else:
+            paths.append(jo.replicate(one, replications=numbers, **options).path)
+    loss = found.loss(np.stack(paths, axis=-1))
+    return {
+        "budgets": np.tile(len(paths) * budgets, (len(numbers), 1)),
+        "path": np.where(np.isfinite(loss).any(axis=-1), loss.argmin(axis=-1), -1),
+    }
+
+
+def calls_needed(budgets: np.ndarray, right: np.ndarray) -> float:
+    """The calls from which the share `right` stays at `WANTED`, interpolated on a log scale.
+
+    It is the least budget if that is already enough, and NaN if the largest is not.
+    """
+    short = np.flatnonzero(right < WANTED)
+    if not len(short):
+        return float(budgets[0])
+    if short[-1] == len(right) - 1:
+        return np.nan
+    pair = slice(short[-1], short[-1] + 2)
+    return float(np.exp(np.interp(WANTED, right[pair], np.log(budgets[pair]))))
+
+
+def scores(found: Case, runs: Arrays) -> Row:
+    """How soon the runs of `select` are right, and how far their claims can be trusted."""
+    budgets, right = runs["budgets"][0], runs["path"] == found.right
+    claims = runs["path_probability"] >= CLAIM
+    stops = np.flatnonzero(claims.any(axis=1))
+    first = claims.argmax(axis=1)[stops]
+    low, high = np.moveaxis(runs["intervals"], -1, 0)
+    holds = (low <= found.truth + 1e-6) & (found.truth - 1e-6 <= high)
+    return {
+        "calls_for_90": calls_needed(budgets, right.mean(axis=0)),
+        "budget": int(budgets[-1]),
+        "right_at_budget": float(right[:, -1].mean()),
+        "stopped": len(stops),
+        "right_if_stopped": float(right[stops, first].mean()),
+        "median_calls_if_stopped": float(np.median(budgets[first])),
+        "coverage_of_right_design": float(holds[:, found.right].mean()),
+        "coverage_of_all_designs": float(holds.mean()),
+    }
+
+
+def rows() -> Iterator[Row]:
+    for name in MODELS:
+        ours = scores(case(name), _parts(f"joint {name}", functools.partial(joint, name)))
+        apart = _parts(f"separate {name}", functools.partial(separate, name))
+        right = (apart["path"] == case(name).right).mean(axis=0)
+        needed = calls_needed(apart["budgets"][0], right)
+        row = {"model": name, **ours, "separate_calls_for_90": needed}
+        print(row := row | {"ratio": ours["calls_for_90"] / needed}, flush=True)
+        yield row
+
+
+def ablation() -> Iterator[Row]:
+    """What it buys to share the samples among the designs by their doubt."""
+    found = case("capacity")
+    yield {"shares": "by doubt"} | scores(
+        found, _parts("joint capacity", functools.partial(joint, "capacity"))
+    )
+    with mock.patch.object(Goal, "doubt", lambda goal, values: np.ones(len(goal.cost))):
+        yield {"shares": "equal"} | scores(
+            found, _parts("equal shares", functools.partial(joint, "capacity"))
+        )
+
+
+if __name__ == "__main__":
+    run_sections(
+        __doc__,
+        calls=lambda: report(list(rows()), "designs"),
+        ablation=lambda: report(list(ablation()), "designs_ablation"),
+    )
