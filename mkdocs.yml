@@ -8,6 +8,7 @@ nav:
   - Tutorial: tutorial.md
   - How to:
       - Guide: guide.md
+      - Choosing a design: selection.md
       - Research: research.md
       - Simulators: simulators.md
       - Results: results.md

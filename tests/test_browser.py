@@ -8,6 +8,7 @@ import pytest
 
 import jaxocba as jo
 from jaxocba import report
+from tests.selection import support
 from tests.support.families import KEY
 
 pytestmark = pytest.mark.slow
@@ -28,6 +29,20 @@ def written(tmp_path_factory):
     path = tmp_path_factory.mktemp("report") / "report.html"
     report.write_html(problem, result, path, label="wait <b>", unit="hours", command=HOSTILE)
     return path, result
+
+
+@pytest.fixture(scope="module")
+def chosen(tmp_path_factory):
+    designs = {"name": ["small", "medium", "<b>large"]} | support.DESIGNS
+    problem = support.problem(designs=designs, limits={"fatigue": (None, 7.5)}, features=["load"])
+    names = "interarrival_time_distribution", "hospitalisation probability", "temperature"
+    problem = problem.replace(scenarios=support.SCENARIOS | {x: [1 / 3] * 10 for x in names})
+    found = jo.select(
+        problem, key=KEY, budget=360, cost="price", at_most=0.15, policy=support.SETTINGS
+    )
+    path = tmp_path_factory.mktemp("selection") / "report.html"
+    report.write_html(problem, found, path)
+    return path
 
 
 @pytest.fixture(scope="module")
@@ -64,6 +79,34 @@ def test_nothing_is_cut_off_and_text_stays_text(browser, written, width, media):
     assert page.inner_text("pre") == HOSTILE
     assert HOSTILE in page.inner_text(".rule")
     assert page.is_visible("#controls") == (media == "screen")
+    assert not faults
+
+
+def test_column_names_break_only_between_words(browser, chosen):
+    page, _ = opened(browser, chosen, 900)
+    split_words = """heads => heads.flatMap(head => {
+        const texts = document.createTreeWalker(head, NodeFilter.SHOW_TEXT), found = [];
+        while (texts.nextNode()) for (const word of texts.currentNode.data.matchAll(/[a-z]+/gi)) {
+            const range = new Range();
+            range.setStart(texts.currentNode, word.index);
+            range.setEnd(texts.currentNode, word.index + word[0].length);
+            if (range.getClientRects().length > 1) found.push(word[0]);
+        }
+        return found;
+    })"""
+    assert page.eval_on_selector_all("thead th", split_words) == []
+    assert "0.3333" in page.inner_text("#rows tbody").split()
+
+
+@pytest.mark.parametrize("width", [1280, 390])
+def test_a_selection_opens_with_the_choice_and_its_picture(browser, chosen, width):
+    page, faults = opened(browser, chosen, width)
+    assert page.inner_text("h1") == "Choose <b>large."
+    assert page.locator("header img").bounding_box()["y"] < 800
+    assert page.inner_text(".chosen th") == "<b>large"
+    assert "If load <= 4: overtime = 0" in page.inner_text("#decisions")
+    assert page.inner_text("#own-risk").startswith("With overtime = 0 in every scenario")
+    assert page.evaluate("document.documentElement.scrollWidth") <= width
     assert not faults
 
 

@@ -56,6 +56,12 @@ def test_the_tutorial_reaches_the_right_decision(tmp_path):
     assert np.diff(worth) < 60
     assert truth.mean(axis=1).argmin() == 1
     assert "the best is: nurses = 4" in printed
+    minutes = np.array(table["minutes per visit"])
+    for saved, is_enough in ((0.12, False), (0.22, True)):
+        quicker = table | {"minutes per visit": (1 - saved) * minutes}
+        best = np.min([costs(quicker, nurses, days=300) for nurses in (3, 4, 5)], axis=0)
+        assert (np.mean(best > 1900) <= 0.1) == is_enough
+    assert "Choose bedside tests." in printed
     assert "3,000 of them were there before" in printed
     assert (
         "parking spaces"

@@ -35,3 +35,14 @@ def simulate(
     clock.run()
     cost = WAGE * HOURS * decision["nurses"] + WAITING * sum(waits)
     return {"cost": cost, "wait": 60 * sum(waits) / max(count, 1)}
+
+
+def equipped(
+    rng: np.random.Generator,
+    design: dict[str, Any],
+    scenario: dict[str, Any],
+    decision: dict[str, Any],
+) -> dict[str, float]:
+    """The same day, with equipment that shortens every visit by a share."""
+    minutes = scenario["minutes per visit"] * (1 - design["time saved"])
+    return simulate(rng, scenario | {"minutes per visit": minutes}, decision)

@@ -47,7 +47,8 @@ def write(
             problem, answer, page, title=title, pooled=pooled, command=command, **labels
         )
     kept = f". The last report is now in {earlier}" if earlier else ""
-    print(f"Wrote {page} and {verdicts}{kept}", file=sys.stderr)
+    written = f"{page}, {designs}" if isinstance(answer, Selection) else page
+    print(f"Wrote {written} and {verdicts}{kept}", file=sys.stderr)
 
 
 def _keep_earlier(folder: Path) -> Path | None:

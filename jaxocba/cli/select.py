@@ -204,7 +204,7 @@ def _text(args: argparse.Namespace, problem: Problem, found: Selection, rule: De
             "No.": row.number,
             "design": row.name,
             "cost": row.cost,
-            result._question.measure.name: row.value,
+            result.measure.name if result.measure else "chance of exceeding": row.value,
             f"{wording.confidence(result)} interval": f"{row.low} to {row.high}",
             "meets the limit": row.meets,
             "right choice": row.right,

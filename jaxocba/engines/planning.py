@@ -80,7 +80,7 @@ class Hardware(NamedTuple):
 
 
 CPU = Hardware(
-    lanes=256, lanes_per_batched_run=8, sequential_runs=64, waste=12, memory=5 * 2**26, is_cpu=True
+    lanes=256, lanes_per_batched_run=8, sequential_runs=64, waste=12, memory=2**30, is_cpu=True
 )
 # This `memory` serves only for a device that does not say how much it has.
 ACCELERATOR = Hardware(

@@ -16,7 +16,7 @@ from jaxocba.explaining.inputs import Input
 from jaxocba.explaining.rules import Condition
 from jaxocba.loop.result import Result, leading, usable
 
-_LEAST_GAIN = 0.05  # A split must save this share of what the best single decision loses.
+_LEAST_GAIN = 0.02  # A split must save this share of what the best single decision loses.
 _LEAST_VIOLATION = 0.0005  # A smaller probability would be written as 0.0%.
 _MOST_VALUES = 2**22  # The search sees evenly spaced scenarios with at most this many cells.
 
@@ -49,7 +49,8 @@ def decision_rule(
 
     It is a policy tree (Athey and Wager, 2021), grown greedily to minimise the expected regret
     sum_i p_i |m_i,b(i) - m_i,r(i)|, where m has the estimated means, b(i) is scenario i's leading
-    decision and r(i) is the rule's. A decision that is not allowed loses the whole range of m.
+    decision and r(i) is the rule's. A decision loses the whole range of m if it is not allowed. If
+    the run estimated a probability, it also does so on the worse side of the threshold.
     With sample means from few runs, the leader looks better than it is, so `regret` is too high.
 
     Args:
@@ -75,8 +76,9 @@ def decision_rule(
     shortfall = result._question.sense.orient(leading(problem, result)[0][:, None] - means)
     regret = np.nan_to_num(shortfall).clip(min=0)
     whole_range = np.nanmax(means) - np.nanmin(means) or 1
-    loss = weights[:, None] * (allowed * regret + (1 - allowed) * whole_range)
-    loss -= loss.min(axis=1, keepdims=True)  # No rule can avoid this much.
+    wins = _wins(result) if result.measure is None else np.ones(means.shape)
+    loss = allowed * regret + whole_range * ((1 - allowed) + (1 - wins))
+    loss = weights[:, None] * (loss - loss.min(axis=1, keepdims=True))  # what a rule can avoid
 
     names, lines = columns.labels(problem.decisions), []
     decision = np.zeros(len(loss), int)
@@ -87,11 +89,13 @@ def decision_rule(
         lines.append(f"{where}: {names[taken]}")
     cells = np.arange(len(loss)), decision
     served = weights * allowed[cells]
+    success = float(weights @ wins[cells])
+    risk = success if problem.best == "max" else max(1 - success, 0)
     return DecisionRule(
         lines=tuple(lines),
         decision=decision,
         regret=float(served @ regret[cells] / (served.sum() or 1)),
-        risk=None if result.measure else float(weights @ _exceeds(result)[cells]),
+        risk=risk if result.measure is None else None,
         violation=float(weights @ (1 - allowed[cells])),
     )
 
@@ -114,16 +118,15 @@ def cost_in_words(rule: DecisionRule, result: Result, output: wording.Output) ->
     return text
 
 
-def _exceeds(result: Result) -> np.ndarray:
-    """[n, k] the probability that a cell counts as exceeding, in the way that `value` has it."""
+def _wins(result: Result) -> np.ndarray:
+    """[n, k] the probability that a cell is allowed, and on the better side of the threshold."""
     sense = result._question.sense
     margins = np.nan_to_num(sense.orient(np.asarray(result.means) - np.asarray(result.threshold)))
     wins = np.asarray(sense.wins(margins), float)
     if result._estimator.pools_scenarios:  # The means and their errors are then a posterior's.
         errors = np.asarray(result.standard_errors)
         wins = np.where(errors > 0, ndtr(margins / np.where(errors > 0, errors, 1)), wins)
-    wins = wins * usable(result)
-    return wins if sense.best == "max" else 1 - wins
+    return wins * usable(result)
 
 
 class _Split(NamedTuple):

@@ -58,7 +58,7 @@ def reason(problem: Problem, selection: Selection, output: Output) -> str:
     """Why that is the answer, and how sure it is."""
     what, sure = (
         measure(selection, output),
-        f"The probability of that is {chance(selection.probability)}.",
+        f"That is {chance(selection.probability)} certain.",
     )
     if selection.design is None:
         return f"{sure} The nearest design is {names(problem)[selection._focus]}."
@@ -77,7 +77,7 @@ def doubt(problem: Problem, selection: Selection) -> str | None:
         return None
     rivals, labels = selection.contenders[1:], names(problem)
     if not rivals:
-        return "That probability rests on a model which has failed its check."
+        return "That certainty rests on a model which has failed its check."
     named = ["that no design will do" if x is None else labels[x] for x in rivals[:_MOST_NAMED]]
     if len(rivals) > _MOST_NAMED:
         named.append(f"{len(rivals) - _MOST_NAMED} more")

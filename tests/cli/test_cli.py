@@ -36,7 +36,7 @@ def test_estimate_prints_the_librarys_answer(capsys):
     assert printed["pooled_probability"] == pytest.approx(float(jo.pooled_probability(result)))
     assert cli.main(["estimate", "put", "--budget", "30000"]) == 0
     text = capsys.readouterr().out
-    assert all(words in text for words in ("95% interval", "budget was too small", " open."))
+    assert all(words in text for words in ("95% interval", "To halve the interval", " open."))
 
 
 @pytest.mark.slow
