@@ -1,7 +1,7 @@
 """Choosing a design: how often `select` is right, against a separate run for each design."""
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 from unittest import mock
@@ -40,7 +40,8 @@ MODELS = {
 }
 
 
-def _parts(name: str, compute: "functools.partial[Arrays]") -> Arrays:
+def stored(name: str, compute: Callable[[range], Arrays]) -> Arrays:
+    """All the replications, continued from any stored parts."""
     models = Path(designed.__file__).read_text("utf-8")
     return in_parts(f"{name} {models}", REPLICATIONS, PART, compute)
 
@@ -132,8 +133,8 @@ def scores(found: Case, runs: Arrays) -> Row:
 
 def rows() -> Iterator[Row]:
     for name in MODELS:
-        ours = scores(case(name), _parts(f"joint {name}", functools.partial(joint, name)))
-        apart = _parts(f"separate {name}", functools.partial(separate, name))
+        ours = scores(case(name), stored(f"joint {name}", functools.partial(joint, name)))
+        apart = stored(f"separate {name}", functools.partial(separate, name))
         right = (apart["path"] == case(name).right).mean(axis=0)
         needed = calls_needed(apart["budgets"][0], right)
         row = {"model": name, **ours, "separate_calls_for_90": needed}
@@ -145,12 +146,38 @@ def ablation() -> Iterator[Row]:
     """What it buys to share the samples among the designs by their doubt."""
     found = case("capacity")
     yield {"shares": "by doubt"} | scores(
-        found, _parts("joint capacity", functools.partial(joint, "capacity"))
+        found, stored("joint capacity", functools.partial(joint, "capacity"))
     )
     with mock.patch.object(Goal, "doubt", lambda goal, values: np.ones(len(goal.cost))):
         yield {"shares": "equal"} | scores(
-            found, _parts("equal shares", functools.partial(joint, "capacity"))
+            found, stored("equal shares", functools.partial(joint, "capacity"))
         )
+
+
+def own_risks() -> Iterator[Row]:
+    """The coverage of `decision_risks`, for the queue with a capacity of 11."""
+    problem = designed.one_design(case("capacity").problem, 5)
+    means = designed.table(
+        designed.queue_cost, np.array([11.0]), problem.scenarios, problem.decisions
+    )
+    truth = (means[0] > problem.threshold).mean(axis=0)
+
+    def compute(policy: str, budget: int, numbers: range) -> Arrays:
+        options: Arrays = {"key": KEY, "budget": budget, "policy": policy}
+        runs = (jo.estimate(problem, replication=r, **options) for r in numbers)
+        return {"interval": np.array([x.decision_risks().interval for x in runs])}
+
+    for policy, budget in (("surrogate", 1000), ("ocba-2s", 20_000)):
+        found = stored(f"own risks {policy}", functools.partial(compute, policy, budget))
+        low, high = np.moveaxis(found["interval"], -1, 0)
+        holds = (low <= truth + 1e-6) & (truth - 1e-6 <= high)
+        yield {
+            "policy": policy,
+            "budget": budget,
+            "coverage": float(holds.mean()),
+            "least_coverage": float(holds.mean(axis=0).min()),
+            "width": float(np.mean(high - low)),
+        }
 
 
 if __name__ == "__main__":
@@ -158,4 +185,5 @@ if __name__ == "__main__":
         __doc__,
         calls=lambda: report(list(rows()), "designs"),
         ablation=lambda: report(list(ablation()), "designs_ablation"),
+        own_risks=lambda: report(list(own_risks()), "own_risks"),
     )

@@ -41,7 +41,7 @@ def table(mean, designs, scenarios, decisions):
     return jax.tree.map(lambda x: np.asarray(x, float), each(designs, scenarios, decisions))
 
 
-def _queue_cost(capacity, scenario, overtime):
+def queue_cost(capacity, scenario, overtime):
     """The mean number in an M/M/1/20 queue, and what the overtime costs."""
     load = scenario[0] / (scenario[1] * (capacity + overtime))
     chances = jax.nn.softmax(jnp.arange(21) * jnp.log(load))
@@ -49,7 +49,7 @@ def _queue_cost(capacity, scenario, overtime):
 
 
 def _queue(key, *row):
-    return _queue_cost(*row) * jax.random.gamma(key, 10.0) / 10
+    return queue_cost(*row) * jax.random.gamma(key, 10.0) / 10
 
 
 def capacity():
@@ -57,7 +57,7 @@ def capacity():
     rng = np.random.default_rng(0)
     scenarios = np.column_stack([rng.lognormal(np.log(8), 0.2, 200), rng.uniform(0.85, 1.15, 200)])
     designs, decisions = np.arange(6.0, 18), np.arange(5.0)
-    truth = (table(_queue_cost, designs, scenarios, decisions).min(axis=2) > 5).mean(axis=1)
+    truth = (table(queue_cost, designs, scenarios, decisions).min(axis=2) > 5).mean(axis=1)
     problem = jo.Problem(_queue, scenarios, decisions, 5.0, "min", designs=designs)
     return Case(problem, {"cost": designs, "at_most": 0.05}, truth)
 
