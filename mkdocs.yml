@@ -9,6 +9,7 @@ nav:
   - How to:
       - Guide: guide.md
       - Choosing a design: selection.md
+      - The value of information: psa.md
       - Research: research.md
       - Simulators: simulators.md
       - Results: results.md

@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 from unittest import mock
 
 import jax
@@ -79,17 +79,19 @@ def joint(name: str, numbers: range) -> Arrays:
 def separate(name: str, numbers: range) -> Arrays:
     """The choice from a run of the surrogate for each design, all with the same budget."""
     found, most = case(name), MODELS[name].separate
-    budgets = 2 ** np.arange(4, most.bit_length())
-    options = {"budget": most, "record": budgets, "measure": found.options.get("measure")}
-    paths = []
+    options: Arrays = {"budget": most, "measure": found.options.get("measure"), "policy": SEPARATE}
+    if options["measure"] is None:  # Other runs record at their own stages.
+        options["record"] = 2 ** np.arange(4, most.bit_length())
+    paths: list[Any] = []
     for design in range(len(found.truth)):
-        one = designed.one_design(found.problem, design)
-        options |= {"key": jax.random.fold_in(KEY, design), "policy": SEPARATE}
+        one, key = designed.one_design(found.problem, design), jax.random.fold_in(KEY, design)
         if one.limits:
-            runs = (jo.estimate(one, replication=r, **options) for r in numbers)
-            paths.append([x.path[np.isin(x.budgets, budgets)] for x in runs])
+            runs = [jo.estimate(one, key=key, replication=r, **options) for r in numbers]
+            budgets, path = runs[0].budgets, np.array([x.path for x in runs])
         else:
-            paths.append(jo.replicate(one, replications=numbers, **options).path)
+            study = jo.replicate(one, key=key, replications=numbers, **options)
+            budgets, path = study.budgets, np.asarray(study.path)
+        paths.append(path)
     loss = found.loss(np.stack(paths, axis=-1))
     return {
         "budgets": np.tile(len(paths) * budgets, (len(numbers), 1)),

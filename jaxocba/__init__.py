@@ -12,6 +12,7 @@ Where to read:
 - `engines`: how a serial policy draws its samples in parallel.
 - `hosting` and `storage`: simulators that are not JAX code, and run directories.
 - `selection`: choosing a design, and limits on other outputs.
+- `economics`: the value of information from a probabilistic sensitivity analysis.
 - `studies`, `learning` and `sensitivity`: replications, training, and the answer's gradient.
 """
 
@@ -24,6 +25,7 @@ from jaxocba.core.problem import Problem
 from jaxocba.core.sampler import sampled
 from jaxocba.core.statistics import Cells
 from jaxocba.core.status import SimulationError, Status
+from jaxocba.economics.analysis import PSA, psa
 from jaxocba.estimation import estimate
 from jaxocba.explaining import drivers
 from jaxocba.explaining.decision_tree import DecisionRule, decision_rule
@@ -56,6 +58,7 @@ from jaxocba.surrogate.settings import Surrogate
 __version__ = "0.1.0"
 
 __all__ = [
+    "PSA",
     "CVaR",
     "Cells",
     "Comparison",
@@ -89,6 +92,7 @@ __all__ = [
     "host",
     "pooled_probability",
     "problems",
+    "psa",
     "read_table",
     "replicate",
     "sample_key",

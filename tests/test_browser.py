@@ -9,6 +9,7 @@ import pytest
 import jaxocba as jo
 from jaxocba import report
 from tests.selection import support
+from tests.support import economic
 from tests.support.families import KEY
 
 pytestmark = pytest.mark.slow
@@ -107,6 +108,39 @@ def test_a_selection_opens_with_the_choice_and_its_picture(browser, chosen, widt
     assert "If load <= 4: overtime = 0" in page.inner_text("#decisions")
     assert page.inner_text("#own-risk").startswith("With overtime = 0 in every scenario")
     assert page.evaluate("document.documentElement.scrollWidth") <= width
+    assert not faults
+
+
+@pytest.fixture(scope="module")
+def economic_report(tmp_path_factory):
+    x, costs, effects = economic.ades(np.random.default_rng(0), 2000)
+    x[HOSTILE] = x.pop("OR")
+    prices, options = np.linspace(0, 150_000, 11), ["<b>old", "$new$"]
+    analysis = jo.psa(x, costs=costs, effects=effects, prices=prices, options=options)
+    evsi = analysis.evsi(economic.side_effects, [10, 60, 1000])
+    enbs = evsi.enbs(population=100, horizon=10, discount=0.035, unit_cost=2000)
+    path = tmp_path_factory.mktemp("psa") / "report.html"
+    groups = {"<i>both": ["Pc", HOSTILE]}
+    analysis.write_html(path, groups=groups, evsi=evsi, enbs=enbs, currency="$", command=HOSTILE)
+    return path
+
+
+@pytest.mark.parametrize(("width", "media"), [(1280, "screen"), (390, "screen"), (718, "print")])
+def test_the_report_of_a_psa(browser, economic_report, width, media):
+    page, faults = opened(browser, economic_report, width)
+    page.emulate_media(media=media)
+    assert (
+        page.inner_text("h1") == "At $75,000 per QALY, $new$ has the highest expected net benefit."
+    )
+    assert "The input with the highest EVPPI is Pse" in page.inner_text("header")
+    assert "the best for the study is 60." in page.inner_text("#study .claim")
+    assert page.inner_text("#options tbody th") == "<b>old"
+    assert f"If {HOSTILE} were learned" in page.inner_text("#conditional")
+    assert "cost-effective" not in " ".join(page.locator("#conditional figure").all_inner_texts())
+    assert page.eval_on_selector_all("img", "x => x.map(x => x.naturalWidth > 0)") == [True] * 10
+    assert page.evaluate("document.documentElement.scrollWidth") <= width
+    spilt = "x => x.filter(x => x.scrollWidth > x.clientWidth + 1).map(x => x.textContent)"
+    assert page.eval_on_selector_all("td, th, p, pre", spilt) == []
     assert not faults
 
 

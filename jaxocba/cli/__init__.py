@@ -15,7 +15,7 @@ import jax
 
 import jaxocba
 from jaxocba._xla import cache
-from jaxocba.cli import analyse, check, compare, estimate, select, sweep
+from jaxocba.cli import analyse, check, compare, estimate, psa, select, sweep
 from jaxocba.cli.parser import Parser
 from jaxocba.core.cautions import collecting
 from jaxocba.core.status import SimulationError
@@ -34,7 +34,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     parser = Parser(prog="jaxocba", description=jaxocba.__doc__)
     parser.add_argument("--version", action="version", version=jaxocba.__version__)
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for module in (estimate, select, analyse, compare, sweep, check):
+    for module in (estimate, select, analyse, psa, compare, sweep, check):
         name = module.__name__.rpartition(".")[2]
         command = commands.add_parser(name, help=module.__doc__, description=module.__doc__)
         module.configure(command)

@@ -5,6 +5,7 @@ import itertools
 import shlex
 import subprocess
 import sys
+from collections.abc import Iterable
 from pathlib import Path
 
 import jax
@@ -31,12 +32,12 @@ def write(
     if args.out is None or jax.process_index() != 0:
         return
     page, verdicts, designs = (args.out / name for name in _FILES)
-    command = _as_typed(["jaxocba", *args.arguments])
+    command = as_typed(args)
     with activity.shown("writing the report", not args.quiet):
         from jaxocba import report  # Matplotlib is slow to import.
 
         args.out.mkdir(parents=True, exist_ok=True)
-        earlier = _keep_earlier(args.out)
+        earlier = keep_earlier(args.out, _FILES)
         if isinstance(answer, Selection):
             report.write_csv(problem, answer.result, verdicts)
             tables.write_csv(report.rows.design_table(problem, answer), designs, marked=True)
@@ -51,9 +52,9 @@ def write(
     print(f"Wrote {written} and {verdicts}{kept}", file=sys.stderr)
 
 
-def _keep_earlier(folder: Path) -> Path | None:
+def keep_earlier(folder: Path, files: Iterable[str]) -> Path | None:
     """Copy any report and tables to the next free folder earlier/1, earlier/2, ..."""
-    found = [folder / name for name in _FILES if (folder / name).is_file()]
+    found = [folder / name for name in files if (folder / name).is_file()]
     if not found:
         return None
     places = (folder / "earlier" / str(number) for number in itertools.count(1))
@@ -64,6 +65,7 @@ def _keep_earlier(folder: Path) -> Path | None:
     return place
 
 
-def _as_typed(arguments: list[str]) -> str:
-    """Quote a command for this system's shell."""
+def as_typed(args: argparse.Namespace) -> str:
+    """The command, quoted for this system's shell."""
+    arguments = ["jaxocba", *args.arguments]
     return subprocess.list2cmdline(arguments) if sys.platform == "win32" else shlex.join(arguments)

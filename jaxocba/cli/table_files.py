@@ -13,10 +13,15 @@ Table = dict[str, list[Any]]
 OPTIONS = ("encoding", "decimal", "text", "scenario_names", "decision_names")
 
 
-def add_options(add: Callable[..., Any]) -> None:
-    """Add the flags that say how to read a table, with a parser's `add_argument`."""
+def add_format(add: Callable[..., Any]) -> None:
+    """Add the flags that say how to read a file, with a parser's `add_argument`."""
     add("--encoding", help="of tables that are not Unicode, such as cp1252")
     add("--decimal", choices=(".", ","), metavar="MARK", help="of tables that leave it unclear")
+
+
+def add_options(add: Callable[..., Any]) -> None:
+    """Add those, and the flags that say how to read the columns."""
+    add_format(add)
     add("--text", action="append", metavar="COLUMN", help="keep this column as text")
     add("--scenario-names", nargs="+", metavar="COLUMN", help="if --scenarios has no header")
     add("--decision-names", nargs="+", metavar="COLUMN", help="if --decisions has no header")

@@ -33,26 +33,33 @@ _VAGUE_WIDTH = 0.5  # A chance of being best is not shown if its interval is wid
 _MOST_ROWS = 40  # of decisions, and of designs
 
 
-def rendered(problem: Problem, answer: Result | Selection, output: Output, **given: Any) -> str:
-    """The report as HTML. `given` has the `title`, the `pooled` estimate and the `command`."""
-    selection, result = (answer, answer.result) if isinstance(answer, Selection) else (None, answer)
-    environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("jaxocba.report", ""),
+def environment(*packages: str) -> jinja2.Environment:
+    """The templates of this package, and of some other `packages` that share its style."""
+    loaders = [jinja2.PackageLoader(name, "") for name in (*packages, "jaxocba.report")]
+    found = jinja2.Environment(
+        loader=jinja2.ChoiceLoader(loaders),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
-    environment.filters.update(picture=_picture, breakable=_breakable, count="{:,}".format)
-    script, label = environment.get_template("table.js").render(), output.axis()
+    found.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
+    found.filters.update(picture=_picture, breakable=_breakable, count="{:,}".format)
+    return found
+
+
+def rendered(problem: Problem, answer: Result | Selection, output: Output, **given: Any) -> str:
+    """The report as HTML. `given` has the `title`, the `pooled` estimate and the `command`."""
+    selection, result = (answer, answer.result) if isinstance(answer, Selection) else (None, answer)
+    templates = environment()
+    script, label = templates.get_template("table.js").render(), output.axis()
     found, summary = drivers(problem, result), result.decisions()
     ranked = {name: share for name, share in found.ranking.items() if share}
     names, measure = columns.labels(problem.decisions), result._question.measure
     has_decisions = len(names) > 1 and not is_selection(measure)
     risks = result.decision_risks() if has_decisions and result.measure is None else None
     rule = decision_rule(problem, result) if has_decisions else None
-    return environment.get_template("page.html").render(
+    return templates.get_template("page.html").render(
         given,
         problem=problem,
         designs=None if selection is None else _designs(problem, selection, output),

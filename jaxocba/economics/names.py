@@ -1,0 +1,109 @@
+"""Telling from a column's name which outcome and which option it holds."""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+COSTS, EFFECTS, NET_BENEFITS = "costs", "effects", "net_benefits"
+_WORDS = {
+    COSTS: "costs?",
+    EFFECTS: "effectiveness|effects?|eff|qalys?|qales?",
+    NET_BENEFITS: "net[ _.]?benefits?|nmb|nb",
+}
+_LETTERS = {"c": COSTS, "e": EFFECTS}  # as in BCEA's c.1 and e.1
+_BREAK = r"(?:[\W_]+|(?=\d)|(?<=[a-z])(?=[A-Z]))"
+_INCREMENT = re.compile(r"(?i)(inc|incr|incremental|diff|delta|d|net)")
+
+
+class Heading(NamedTuple):
+    """What a name such as "cost_drug" says. Its `form` is the rest, with "*" for the option."""
+
+    outcome: str
+    option: str
+    form: str
+
+
+def heading(name: str) -> Heading | None:
+    """The outcome that begins or ends a name, and the option, which may be empty."""
+    for layout in (r"({word})(?:$|{gap}(?P<option>.+))", r"(?P<option>.+?){gap}({word})"):
+        for outcome, words in _WORDS.items():
+            word = rf"\.?(?i:(?:total[ _.]?)?(?:{words}))"
+            if found := re.fullmatch(layout.format(word=word, gap=_BREAK), name):
+                option = found["option"] or ""
+                start, end = found.span("option") if option else (0, 0)
+                return Heading(outcome, option, f"{name[:start]}*{name[end:]}".lower())
+    if found := re.fullmatch(r"([ce])(?:[_.]|(?=\d))(.+)", name):
+        return Heading(_LETTERS[found[1]], found[2], f"{name[: found.start(2)]}*")
+    return None
+
+
+def is_increment(name: str) -> bool:
+    """Whether a name such as "inc_cost" is that of a difference between two options."""
+    found = heading(name)
+    return name.upper() in ("INB", "INMB") or bool(found and _INCREMENT.fullmatch(found.option))
+
+
+def in_one_table(names: Iterable[str], source: str) -> dict[str, list[str]]:
+    """The columns of a wide table that hold costs and effects, or else net benefits.
+
+    Inputs often have names like cost_drug. So columns count only if two options or more have a
+    cost, named in one way, and an effect, named in one way. Two increments count too.
+    """
+    forms: dict[tuple[str, str], dict[str, str]] = defaultdict(dict)
+    for name in names:
+        if (found := heading(name)) and found.option:
+            forms[found.outcome, found.form][simplified(found.option)] = name
+
+    def of(outcome: str) -> list[dict[str, str]]:
+        return [columns for (kind, _), columns in forms.items() if kind == outcome]
+
+    def is_enough(columns: list[str]) -> bool:
+        return len(columns) > 1 or any(map(is_increment, columns))
+
+    readings = [
+        {COSTS: both, EFFECTS: [effects[x] for x in costs if x in effects]}
+        for costs in of(COSTS)
+        for effects in of(EFFECTS)
+        if is_enough(both := [name for x, name in costs.items() if x in effects])
+    ] or [{NET_BENEFITS: all_} for x in of(NET_BENEFITS) if is_enough(all_ := list(x.values()))]
+    if len(readings) == 1:
+        return readings[0]
+    choices = " or ".join(", ".join(next(iter(x.values()))) for x in readings)
+    doubt = f"they could be {choices}" if readings else "none are named like cost_A and effect_A"
+    raise ValueError(
+        f"{source}: which columns are the options' outcomes is unclear, as {doubt}. Name them, or "
+        "their files, as the costs and the effects, or as the net benefits"
+    )
+
+
+def simplified(name: str) -> str:
+    """A name in one case, whose spaces and points may have been swapped by R's `make.names`."""
+    return re.sub(r"[ _.]+", ".", name.casefold())
+
+
+def options(names: Sequence[str]) -> list[str]:
+    """The options in the names of one outcome's columns, such as A and B in cost_A and cost_B."""
+    found = [heading(name) for name in names]
+    if all(x and x.option for x in found) and len({x.form for x in found if x}) == 1:
+        return [x.option for x in found if x]
+    return list(names)
+
+
+def matched(costs: Sequence[str], effects: Sequence[str]) -> list[int] | None:
+    """For each column of costs, the column of effects for the same option, if the names tell."""
+    for labels in (list, options, _without_common_ends):
+        ours, theirs = (list(map(simplified, labels(x))) for x in (costs, effects))
+        if sorted(ours) == sorted(theirs) and len(set(ours)) == len(ours):
+            return [theirs.index(x) for x in ours]
+    return None
+
+
+def _without_common_ends(names: Sequence[str]) -> list[str]:
+    """The names without the start and the end that they share, as 1 and 2 for tc1 and tc2."""
+    rest = list(names)
+    while all(rest) and len({name[0] for name in rest}) == 1:
+        rest = [name[1:] for name in rest]
+    while all(rest) and len({name[-1] for name in rest}) == 1:
+        rest = [name[:-1] for name in rest]
+    return rest

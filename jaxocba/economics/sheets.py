@@ -1,0 +1,244 @@
+"""One table of a PSA, from a file, a data frame or an array, with a row for each draw."""
+
+import dataclasses
+import os
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxocba.core.checks import LARGEST_OUTPUT
+from jaxocba.core.recorded import Recorded, taken, used
+from jaxocba.reading import read_table
+
+MOST_ROWS = 200_000
+_MOST_CATEGORIES = 20
+# The usual names of the columns that number the draws, and that name the options of a long table.
+_DRAW = "sample", "sim", "simulation", "iteration", "iter", "run", "draw", "index", "unnamed: 0"
+_OPTION = "strategy", "strategy_name", "strategy_names", "option", "intervention", "treatment"
+
+
+class FromFile(NamedTuple):
+    """A file's columns, and its name for messages."""
+
+    table: dict[str, list[Any]]
+    source: str
+
+
+@dataclasses.dataclass
+class Sheet:
+    """A table with a row for each draw.
+
+    Attributes:
+        source: what to call it in a message.
+        rows: how many draws it has.
+        columns: those with one value in each draw.
+        by_option: a long table's columns, each as {option: values}.
+        numbers: the draws' own numbers, if the table has them.
+        is_named: whether the user named the columns, as is not so for an array.
+    """
+
+    source: str
+    rows: int
+    columns: dict[str, Any]
+    by_option: dict[str, dict[str, Any]] = dataclasses.field(default_factory=dict)
+    numbers: list[Any] | None = None
+    is_named: bool = True
+
+    def aligned(self, other: "Sheet") -> "Sheet":
+        """This table, in the order of the other's draws if both number them."""
+        if self.rows != other.rows:
+            raise ValueError(
+                f"{self.source} has {self.rows:,} draws, but {other.source} has {other.rows:,}: "
+                "each draw needs its inputs and its outcomes"
+            )
+        if self.numbers is None or other.numbers is None or self.numbers == other.numbers:
+            return self
+        place = {number: row for row, number in enumerate(self.numbers)}
+        if absent := [number for number in other.numbers if number not in place]:
+            raise ValueError(f"{other.source} has draw {absent[0]}, and {self.source} does not")
+        order = [place[number] for number in other.numbers]
+        return dataclasses.replace(
+            self,
+            columns=_rows(self.columns, order),
+            by_option={name: _rows(x, order) for name, x in self.by_option.items()},
+            numbers=other.numbers,
+        )
+
+
+def read(table: Any, source: str, where: Mapping[str, Any]) -> Sheet:
+    """The rows of a table whose columns have the values in `where`, if it has those columns.
+
+    A long table, with a row for each draw and option, is made wide.
+    """
+    if isinstance(table, str | os.PathLike):
+        table = FromFile(read_table(table, missing=True), str(table))
+    if isinstance(table, FromFile):
+        table, source = table
+    columns = _columns(table, source)
+    lengths = {name: len(column) for name, column in columns.items()}
+    if len(set(lengths.values())) > 1:
+        short, long = min(lengths, key=lengths.__getitem__), max(lengths, key=lengths.__getitem__)
+        raise ValueError(
+            f"{source}: column {short!r} has {lengths[short]:,} rows, but {long!r} has "
+            f"{lengths[long]:,}"
+        )
+    columns = _selected(columns, where, source)
+    rows = len(next(iter(columns.values()), ()))
+    draw, option = _find(columns, _DRAW), _find(columns, (*_OPTION, "strategy_id"))
+    numbers = None if draw is None else list(columns[draw])
+    if draw and option and numbers and len(set(numbers)) < rows:
+        sheet = _widened(columns, draw, option, source)
+    else:
+        if draw and numbers and len(set(numbers)) == rows and not _has_fractions(numbers):
+            del columns[draw]
+        else:
+            numbers = None
+        sheet = Sheet(source, rows, columns, numbers=numbers, is_named=_has_names(table))
+    if not 2 <= sheet.rows <= MOST_ROWS:
+        raise ValueError(f"{source} has {sheet.rows:,} draws, and needs from 2 to {MOST_ROWS:,}")
+    return sheet
+
+
+def _has_fractions(values: list[Any]) -> bool:
+    return any(isinstance(x, float | np.floating) and x % 1 != 0 for x in values)
+
+
+def _has_names(table: Any) -> bool:
+    return hasattr(table, "items") or hasattr(table, "columns")
+
+
+def _columns(table: Any, source: str) -> dict[str, Any]:
+    """The columns of a mapping, a data frame or an array, whose own are named 1, 2, ..."""
+    if _has_names(table):
+        names = list(table.columns if hasattr(table, "columns") else table.keys())
+        if repeated := [x for x in names if names.count(x) > 1]:
+            raise ValueError(f"{source} has two columns named {repeated[0]!r}: rename one")
+        found = {str(name): table[name] for name in names}
+    else:
+        array = np.asarray(table)
+        if array.ndim not in (1, 2):
+            raise ValueError(f"{source} must be a table, a file or an array [draws, columns]")
+        found = {str(j + 1): x for j, x in enumerate(np.atleast_2d(array.T))}
+    found = {name: x if isinstance(x, Recorded) else _array(x) for name, x in found.items()}
+    if wrong := [name for name, x in found.items() if isinstance(x, np.ndarray) and x.ndim != 1]:
+        raise ValueError(f"{source}: column {wrong[0]!r} must have one value in each row")
+    return found
+
+
+def _array(column: Any) -> np.ndarray:
+    """A column as an array. A list's numbers do not become text because of one stray word."""
+    array = np.asarray(column)
+    return np.asarray(column, dtype=object) if array.dtype.kind == "U" else array
+
+
+def _find(columns: Mapping[str, Any], names: tuple[str, ...]) -> str | None:
+    present = {name.lower().lstrip("."): name for name in columns}
+    return next((present[name] for name in names if name in present), None)
+
+
+def _rows(columns: Mapping[str, Any], rows: list[int]) -> dict[str, Any]:
+    return {n: x[rows] if isinstance(x, np.ndarray) else taken(x, rows) for n, x in columns.items()}
+
+
+def _selected(columns: dict[str, Any], where: Mapping[str, Any], source: str) -> dict[str, Any]:
+    """The rows that `where` asks for. Of hesim's categories of cost, the default is the total."""
+    if "total" in list(columns.get("category", ())):
+        where = {"category": "total", **where}
+    for name, wanted in where.items():
+        if name in columns:
+            rows = [row for row, x in enumerate(columns[name]) if _is_same(x, wanted)]
+            if not rows:
+                raise ValueError(f"{source}: {name} is never {wanted}, only {_some(columns[name])}")
+            columns = _rows(columns, rows)
+    return columns
+
+
+def _is_same(value: Any, wanted: Any) -> bool:
+    try:
+        return float(value) == float(wanted)
+    except (TypeError, ValueError):
+        return str(value) == str(wanted)
+
+
+def _some(column: Any) -> str:
+    values = list(dict.fromkeys(map(str, column)))
+    return ", ".join(values[:5]) + (", ..." if len(values) > 5 else "")
+
+
+def _widened(columns: dict[str, Any], draw: str, option: str, source: str) -> Sheet:
+    """A long table, with its draws in the order of their numbers."""
+    keys = list(zip(columns[draw], map(str, columns[option]), strict=True))
+    if blank := [row for row, (number, name) in enumerate(keys) if number != number or not name]:
+        raise ValueError(f"{source}: row {blank[0] + 1} has no {draw!r} or no {option!r}")
+    place = {key: row for row, key in enumerate(keys)}
+    if len(place) < len(keys):
+        twice = next(key for row, key in enumerate(keys) if place[key] != row)
+        twins = _rows(columns, [row for row, key in enumerate(keys) if key == twice])
+        few = [n for n in columns if len(set(twins[n])) > 1 and len(set(columns[n])) <= 20]
+        remedy = (
+            f". They differ in {few[0]} ({_some(twins[few[0]])}): choose one with `where`"
+            if few
+            else ""
+        )
+        raise ValueError(f"{source} has several rows for draw {twice[0]} of {twice[1]}{remedy}")
+    numbers, options = sorted(set(columns[draw])), list(dict.fromkeys(x for _, x in keys))
+    if absent := [(i, j) for j in options for i in numbers if (i, j) not in place]:
+        raise ValueError(f"{source} has no row for draw {absent[0][0]} of {absent[0][1]}")
+    rest = {name: x for name, x in columns.items() if name not in (draw, option)}
+    parts = {j: _rows(rest, [place[i, j] for i in numbers]) for j in options}
+    by_option = {name: {j: parts[j][name] for j in options} for name in rest}
+    first = parts[options[0]]
+    shared = {
+        name: first[name]
+        for name in rest
+        if all(list(map(str, x)) == list(map(str, first[name])) for x in by_option[name].values())
+    }
+    return Sheet(source, len(numbers), shared, by_option, numbers)
+
+
+def values(column: Any, name: str, source: str, may_be_text: bool = False) -> np.ndarray:
+    """A column as finite floats, or if it `may_be_text` and has no number, as a few categories."""
+    cells = np.asarray(used(column), dtype=object) if isinstance(column, Recorded) else column
+    place = f"{source}, column {name!r}"
+    if cells.dtype.kind == "O":
+        numbers = [_number(x) for x in cells]
+        words = [row for row, x in enumerate(numbers) if x is None]
+        if words and may_be_text and all(x is None or np.isnan(x) for x in numbers):
+            _require_finite(np.array([0 if x is None else x for x in numbers]), place)
+            if len(set(cells)) > _MOST_CATEGORIES:
+                raise ValueError(
+                    f"{place} is text with over {_MOST_CATEGORIES} values: if it is not an input, "
+                    "name it in `ignore`"
+                )
+            return cells.astype(str)
+        if words:
+            raise ValueError(
+                f"{place} has {cells[words[0]]!r} in draw {words[0] + 1}: not a number"
+            )
+        cells = np.array(numbers)
+    if cells.dtype.kind not in "biuf":
+        raise ValueError(f"{place} must hold real numbers, not {cells.dtype}")
+    return _require_finite(cells.astype(float), place)
+
+
+def _number(cell: Any) -> float | None:
+    """The cell's number, NaN if it is missing, and None if it is a word."""
+    if cell is None or str(cell).strip() in ("", "NA", "<NA>"):
+        return np.nan
+    try:
+        return float(cell)
+    except (TypeError, ValueError):
+        return None
+
+
+def _require_finite(numbers: np.ndarray, place: str) -> np.ndarray:
+    if len(missing := np.flatnonzero(np.isnan(numbers))):
+        raise ValueError(
+            f"{place} is missing in {len(missing):,} of the draws, first in draw {missing[0] + 1}. "
+            "Leaving out failed draws can bias the answer, so mend them, or remove them from every "
+            "table"
+        )
+    if len(huge := np.flatnonzero(np.abs(numbers) > LARGEST_OUTPUT)):
+        raise ValueError(f"{place} is {numbers[huge[0]]} in draw {huge[0] + 1}, which is too large")
+    return numbers
