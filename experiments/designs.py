@@ -12,6 +12,7 @@ import numpy as np
 import jaxocba as jo
 from experiments.common import SEED, Arrays, in_parts, report, run_sections
 from jaxocba.selection.goal import Goal
+from jaxocba.surrogate.allocator import LEAST_BUDGET
 from jaxocba.tables import Row
 from tests.support import designed
 from tests.support.designed import Case
@@ -36,7 +37,8 @@ MODELS = {
     "dike": Budgets(2188, 2048),
     "call_centre": Budgets(2188, 2048),
     "lands": Budgets(2188, 2048),
-    "hospital": Budgets(972, 2048),
+    "hospital": Budgets(3280, 2048),
+    "plateau": Budgets(2188, 2048),
 }
 
 
@@ -76,9 +78,9 @@ def joint(name: str, numbers: range) -> Arrays:
     return {field: np.array([getattr(x, field) for x in runs]) for field in fields}
 
 
-def separate(name: str, numbers: range) -> Arrays:
+def separate(name: str, most: int, numbers: range) -> Arrays:
     """The choice from a run of the surrogate for each design, all with the same budget."""
-    found, most = case(name), MODELS[name].separate
+    found = case(name)
     options: Arrays = {"budget": most, "measure": found.options.get("measure"), "policy": SEPARATE}
     if options["measure"] is None:  # Other runs record at their own stages.
         options["record"] = 2 ** np.arange(4, most.bit_length())
@@ -133,24 +135,33 @@ def scores(found: Case, runs: Arrays) -> Row:
     }
 
 
+def separate_calls_needed(name: str) -> float:
+    """`calls_needed` for separate runs. If their first stage is enough, shorter runs are added."""
+    budgets, right, most = np.empty(0), np.empty(0), MODELS[name].separate
+    while most >= LEAST_BUDGET and (not len(right) or right[0] >= WANTED):
+        runs = stored(f"separate {name} {most}", functools.partial(separate, name, most))
+        budgets = np.append(runs["budgets"][0], budgets)
+        right = np.append((runs["path"] == case(name).right).mean(axis=0), right)
+        most = int(budgets[0]) // len(case(name).truth) // 2
+    return calls_needed(budgets, right)
+
+
 def rows() -> Iterator[Row]:
     for name in MODELS:
         ours = scores(case(name), stored(f"joint {name}", functools.partial(joint, name)))
-        apart = stored(f"separate {name}", functools.partial(separate, name))
-        right = (apart["path"] == case(name).right).mean(axis=0)
-        needed = calls_needed(apart["budgets"][0], right)
+        needed = separate_calls_needed(name)
         row = {"model": name, **ours, "separate_calls_for_90": needed}
         print(row := row | {"ratio": ours["calls_for_90"] / needed}, flush=True)
         yield row
 
 
 def ablation() -> Iterator[Row]:
-    """What it buys to share the samples among the designs by their doubt."""
+    """What it buys to share the samples among the designs by their bearing on the choice."""
     found = case("capacity")
-    yield {"shares": "by doubt"} | scores(
+    yield {"shares": "by bearing on the choice"} | scores(
         found, stored("joint capacity", functools.partial(joint, "capacity"))
     )
-    with mock.patch.object(Goal, "doubt", lambda goal, values: np.ones(len(goal.cost))):
+    with mock.patch.object(Goal, "shares", lambda goal, values: np.ones(len(goal.cost))):
         yield {"shares": "equal"} | scores(
             found, stored("equal shares", functools.partial(joint, "capacity"))
         )

@@ -103,12 +103,32 @@ def published() -> Iterator[Row]:
         yield row | {"mgcv": small, "mgcv_larger": large, "ratio": row["rmse"] / min(small, large)}
 
 
+def longer() -> Iterator[Row]:
+    """The coverage of a few of those quantities, from five times as many replications."""
+
+    def one(rng: np.random.Generator) -> np.ndarray:
+        x, costs, effects, summaries = published_draws(rng)
+        analysis = jo.psa(x, costs=costs, effects=effects, prices=economic.PRICE)
+        studies = [analysis.evsi({1: summaries[name]}) for name in STUDIES if name in names]
+        evppi = analysis.evppi(economic.GROUPS)
+        wanted = with_ends(evppi)[[evppi.names.index(name) for name in economic.EVPPI]]
+        return np.vstack([with_ends(analysis.evpi()), wanted, *map(with_ends, studies)])
+
+    names = ["EVPI", *economic.EVPPI, "side_effects_100", "quality_of_life_10"]
+    found = stored("longer", 5 * REPLICATIONS, one)
+    for i, name in enumerate(names):
+        yield {"quantity": name} | scores(found[:, i], PUBLISHED[name])
+
+
 def no_effect() -> Iterator[Row]:
     """Inputs without an effect, also at the ICER, where any noise in a fit changes the decision."""
 
     def one(rng: np.random.Generator) -> np.ndarray:
         _, costs, effects = economic.ades(rng, ROWS)
-        x = {"normal": rng.normal(size=ROWS), "skewed": rng.lognormal(0, 1.5, ROWS)}
+        x: economic.Columns = {
+            "normal": rng.normal(size=ROWS),
+            "skewed": rng.lognormal(0, 1.5, ROWS),
+        }
         x["binary"] = 1.0 * (rng.random(ROWS) < 0.1)
         icer = jo.psa(x, costs=costs, effects=effects, prices=0).icers()[1].icer
         analysis = jo.psa(x, costs=costs, effects=effects, prices=[economic.PRICE, icer])
@@ -197,6 +217,7 @@ if __name__ == "__main__":
         __doc__,
         cost=lambda: report(list(cost()), "psa_cost"),
         published=lambda: report(list(published()), "psa"),
+        longer=lambda: report(list(longer()), "psa_longer"),
         no_effect=lambda: report(list(no_effect()), "psa_no_effect"),
         other_models=lambda: report(list(other_models()), "psa_other_models"),
         ablation=lambda: report(list(ablation()), "psa_ablation"),

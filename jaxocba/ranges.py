@@ -3,6 +3,7 @@
 import itertools
 import math
 import numbers
+import re
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -25,6 +26,7 @@ _PARAMETERS = {
     "values": ("values",),
 }
 _COLUMNS = ("name", "distribution", "low", "high", "mode", "mean", "sd", "values")
+_REMARKS = ("unit", "units", "description", "note", "notes", "comment", "comments", "source")
 
 
 class _Continuous(NamedTuple):
@@ -80,7 +82,7 @@ def from_ranges(
 def is_table_of_ranges(columns: Mapping[Any, Any]) -> bool:
     """Whether these are a table with a row for each input, and not the inputs themselves."""
     headings = {str(x).strip().lower() for x in columns}
-    return "name" in headings and not headings.isdisjoint(_COLUMNS[1:])
+    return "name" in headings and not headings.isdisjoint([*_COLUMNS[1:], "min", "max"])
 
 
 def _sobol(rows: int, dimension: int, seed: int) -> np.ndarray:
@@ -117,6 +119,11 @@ def _inputs(ranges: Any) -> dict[str, Any]:
     if not is_table_of_ranges(ranges):
         return {name: _from_value(name, value) for name, value in ranges.items()}
     headings = [str(x).strip().lower() for x in ranges]
+    if unknown := [x for x in headings if x not in (*_COLUMNS, *_REMARKS)]:
+        raise ValueError(
+            f"a table of ranges has no column {unknown[0]!r}: its columns are "
+            f"{', '.join(_COLUMNS)}, and perhaps a unit or notes"
+        )
     found: dict[str, Any] = {}
     for number, cells in enumerate(zip(*ranges.values(), strict=True), 1):
         row = {x: y for x, y in zip(headings, cells, strict=True) if not is_blank(y)}
@@ -196,6 +203,10 @@ def _levels(name: str, cell: Any) -> list[Any]:
     texts = [x.strip() for x in cell.split("|")]
     if not all(texts):
         raise ValueError(f"the values of {name!r} have a blank: {cell!r:.80}")
+    if len(texts) == 1 and re.search("[,;]", cell):
+        raise ValueError(
+            f"the values of {name!r} need bars between them, as in 1|2|4: {cell!r:.80}"
+        )
     for kind in (int, float):
         try:
             return [kind(x) for x in texts]

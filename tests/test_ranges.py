@@ -76,6 +76,9 @@ def test_the_rows_never_change_since_run_directories_hold_them():
         (table({"name": "x", "distribution": "loguniform", "low": 0, "high": 1}), "positive low"),
         (table({"name": "x", "distribution": "integer", "low": 0.5, "high": 2}), "whole numbers"),
         (table({"name": "x", "values": "1||2"}), "have a blank"),
+        (table({"name": "x", "values": "1,2"}), "need bars"),
+        (table({"name": "x", "low": 1, "high": 2, "dist": "integer"}), "no column 'dist'"),
+        (table({"name": "x", "min": 1, "max": 2}), "no column 'min'"),
         (table({"name": "x", "values": 1}, {"name": "x", "values": 2}), "row 2"),
     ],
 )

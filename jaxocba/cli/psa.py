@@ -30,9 +30,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
         add(f"--{kind}", nargs="+", metavar="COLUMN", help="a table, or each option's column")
     add("--options", nargs="+", metavar="NAME", help="(default: from the columns' names)")
     add("--where", nargs="+", metavar="COLUMN=VALUE", help="take these rows, as in dr=0.03")
-    add("--ignore", nargs="+", metavar="COLUMN", help="the columns that are not inputs")
+    add("--ignore", nargs="+", metavar="COLUMN", help="the columns to leave out")
     add("--price", type=float, help="the willingness to pay that the report is about")
-    add("--prices", nargs="+", type=float, help="all those to use (default: 0 to twice --price)")
+    add("--prices", nargs="+", type=float, help="for the curves (default: 0 to twice --price)")
     add(
         "--group",
         nargs="+",
@@ -41,8 +41,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="also value learning these inputs together",
     )
     add("--currency", help="such as £ or CHF")
-    add("--effect", default="QALY", help="what a unit of effect is called (default QALY)")
+    add("--effect-unit", default="QALY", help="of which more is better (default QALY)")
     add("--confidence", type=float, default=0.95, help="(default 0.95)")
+    add("--bootstrap", type=int, default=400, help="replicates for the intervals (default 400)")
     add("--seed", type=int, default=0, help="(default 0)")
     add("--out", type=Path, help="a folder for the report and its tables")
     add("--json", action="store_true", help="print the tables as JSON")
@@ -50,7 +51,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     table_files.add_format(add)
     add = parser.add_argument_group("the value of a study").add_argument
     add("--study", metavar="FILE.py:NAME", help="a function (rng, inputs, size) of its summary")
-    add("--sizes", nargs="+", type=int, metavar="SIZE", help="those to simulate")
+    add("--sizes", nargs="+", type=int, metavar="SIZE", help="of the study, to simulate")
     add(
         "--summary",
         nargs="+",
@@ -67,16 +68,16 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> str:
-    groups, study, economy = _listed(args.group, "--group"), _study(args), _economy(args)
-    if economy and not study:
+    groups, study, scale = _listed(args.group, "--group"), _study(args), _enbs_arguments(args)
+    if scale and not study:
         raise ValueError("--population and the study's costs need --study or --summary")
     summaries = [x for part in study.values() for x in part] if isinstance(study, dict) else []
     with activity.shown("analysing the draws", not args.quiet):
         analysis = _analysis(args, ignore=[*(args.ignore or ()), *summaries])
         analysis.cautions = tuple(args.cautions)  # This adds those from reading the files.
         evsi = analysis.evsi(study, args.sizes) if study else None
-        enbs = evsi.enbs(**economy) if evsi and economy else None
-        found = Findings(analysis, args.price, groups, evsi, enbs, args.currency, args.effect)
+        enbs = evsi.enbs(**scale) if evsi and scale else None
+        found = Findings(analysis, args.price, groups, evsi, enbs, args.currency, args.effect_unit)
     columns = export.tables(found)
     if args.out is not None:
         _write(args, found, columns)
@@ -111,6 +112,7 @@ def _analysis(args: argparse.Namespace, ignore: list[str]) -> PSA:
         where=dict(x.split("=", 1) for x in args.where or ()),
         ignore=ignore,
         confidence=args.confidence,
+        bootstrap=args.bootstrap,
         seed=args.seed,
     )
 
@@ -135,7 +137,7 @@ def _study(args: argparse.Namespace) -> Any:
     return Named(*args.study.rsplit(":", 1))
 
 
-def _economy(args: argparse.Namespace) -> dict[str, float]:
+def _enbs_arguments(args: argparse.Namespace) -> dict[str, float]:
     """The arguments of `enbs`, which are checked before any work is done."""
     given = {x: value for x in (*_POPULATION, *_COSTS) if (value := getattr(args, x)) is not None}
     if given:
@@ -154,7 +156,7 @@ def _write(args: argparse.Namespace, found: Findings, columns: dict[str, Any]) -
         earlier = reports.keep_earlier(args.out, [page.name, *(f"{x}.csv" for x in _TABLES)])
         for name in _TABLES:
             if name in columns:
-                cells = {k: ["" if x is None else x for x in v] for k, v in columns[name].items()}
+                cells = {k: list(map(_cell, v)) for k, v in columns[name].items()}
                 tables.write_csv(cells, args.out / f"{name}.csv", marked=True)
             else:
                 (args.out / f"{name}.csv").unlink(missing_ok=True)  # It is with the earlier report.
@@ -163,10 +165,18 @@ def _write(args: argparse.Namespace, found: Findings, columns: dict[str, Any]) -
     print(f"Wrote {page} and its tables{kept}", file=sys.stderr)
 
 
+def _cell(value: Any) -> Any:
+    """A value as R, pandas and spreadsheets all read it."""
+    if isinstance(value, bool):
+        return str(value).upper()
+    return "" if value is None else value
+
+
 def _text(found: Findings) -> str:
     rows = found.options()
     for row in rows:
-        row["net benefit"], row["cost-effective"] = row["net benefit"][0], row.pop("chance")
+        row["less the best's"] = "{} ({} to {})".format(*row["less the best's"])
+        row["cost-effective"] = row.pop("chance")
     parts = [f"{found.decision()} {found.certainty()}", tables.text(rows), found.information()]
     if ranked := found.ranked():
         name = found.evppi.names
@@ -181,4 +191,5 @@ def _text(found: Findings) -> str:
         ]
         parts += [tables.text(sizes), found.study() or ""]
     parts.append(f"The ranges are {found.level} intervals for the error of {found.rows:,} draws.")
+    parts.append(found.origins())
     return "\n\n".join(filter(None, [*parts, *wording.cautions(found.analysis.cautions)]))

@@ -206,13 +206,15 @@ def _text(args: argparse.Namespace, problem: Problem, found: Selection, rule: De
             "cost": row.cost,
             result.measure.name if result.measure else "chance of exceeding": row.value,
             f"{wording.confidence(result)} interval": f"{row.low} to {row.high}",
-            "meets the limit": row.meets,
+            "meets the target": row.meets,
             "right choice": row.right,
         }
         table.append({name: cell for name, cell in cells.items() if cell is not None})
     lines += ["", tables.text(table)]
     if len(table) < len(found.cost):
-        lines.append(f"These are the {len(table)} of {len(found.cost):,} nearest to being right.")
+        lines.append(
+            f"These are the {len(table)} of {len(found.cost):,} that come closest to being chosen."
+        )
 
     lines += ["", f"What to do with {words.names(problem)[found._focus]}:"]
     lines += [f"  {line}" for line in rule.lines]

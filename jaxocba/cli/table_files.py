@@ -16,7 +16,7 @@ OPTIONS = ("encoding", "decimal", "text", "scenario_names", "decision_names")
 def add_format(add: Callable[..., Any]) -> None:
     """Add the flags that say how to read a file, with a parser's `add_argument`."""
     add("--encoding", help="of tables that are not Unicode, such as cp1252")
-    add("--decimal", choices=(".", ","), metavar="MARK", help="of tables that leave it unclear")
+    add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark, if it is unclear")
 
 
 def add_options(add: Callable[..., Any]) -> None:

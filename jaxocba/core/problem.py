@@ -352,6 +352,6 @@ def _feasible(value: Any, shape: tuple[int, int], designs: int | None) -> Any:
             raise ValueError("feasible must hold only True and False")
         if not mask.any(axis=-1).all():
             *design, scenario = np.argwhere(~mask.any(axis=-1))[0]
-            under = f" under design {design[0]}" if design else ""
+            under = f" under design {design[0]}: leave that design out" if design else ""
             raise ValueError(f"scenario {scenario} has no feasible decision{under}")
     return mask.astype(bool)

@@ -13,7 +13,10 @@ class Recorded(list[Any]):
         written: the entries as text, as the file has them.
         fault: why they could not be parsed, or None.
         doubts: a warning for each assumption that was made in parsing them.
+        row_names: the labels of the file's rows, if it has them in a column with no name.
     """
+
+    row_names: Sequence[str] = ()
 
     def __init__(
         self,

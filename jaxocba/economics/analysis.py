@@ -15,7 +15,7 @@ from jaxocba.economics.information import Bootstrap, Estimate, check_size, summa
 from jaxocba.economics.samples import Samples
 
 _MOST_PRICES = 1001
-_MOST_WEIGHTS = 10**8  # rows times the bootstrap's draws
+_MOST_WEIGHTS = 10**8  # rows times the bootstrap's replicates
 _CURVE = np.linspace(0.005, 0.995, 199)  # the quantiles of an input at which its curve is given
 
 
@@ -148,8 +148,10 @@ class PSA:
         found = {}
         for name, given in groups.items():
             members = [given] if isinstance(given, str) else list(given)
-            if name in self.inputs or not members:
-                raise ValueError(f"the group {name!r} needs some inputs, and a name that none has")
+            if name in self.inputs:
+                raise ValueError(f"a group needs a name of its own, and {name!r} is an input's")
+            if not members:
+                raise ValueError(f"the group {name!r} has no inputs")
             found[str(name)] = frozenset(one_of("input", x, self.inputs) for x in members)
             check_size(len(set(members)), self._samples.outcomes.shape[-1])
         return found
@@ -178,7 +180,7 @@ class PSA:
                 "give a plain function and its sizes, or a dict of each size's summaries"
             )
         values = {size: self._bootstrap.partial(known) for size, known in summaries.items()}
-        return trials.evsi(values, self.confidence)
+        return trials.evsi(values, self.prices, self.confidence)
 
     def _summaries(self, given: Any) -> list[np.ndarray]:
         """The summaries of a study of one size, each [N]."""
@@ -199,6 +201,8 @@ class PSA:
         """The incremental net benefit as a function of one input, at one of the `prices`."""
         x, index = self.inputs[one_of("input", name, self.inputs)], self._index(price)
         _, rows = np.unique(x, return_index=True)
+        if len(rows) == 1:
+            raise ValueError(f"the input {name!r} is the same in every draw")
         if len(rows) > len(_CURVE):
             rows = np.argsort(x)[(_CURVE * len(x)).astype(int)]
         curve = summarised(
@@ -216,30 +220,33 @@ class PSA:
         evsi: trials.EVSI | None = None,
         enbs: trials.ENBS | None = None,
         currency: str | None = None,
-        effect: str = "QALY",
+        effect_unit: str = "QALY",
         command: str | None = None,
     ) -> None:
         """Write a report that needs no other file and no network.
 
         Args:
-            price: the one of the `prices` that the report is about. The default is their median.
+            price: the one of the `prices` that the report is about. The default is the middle
+                one, or the higher of two.
             groups: as in `evppi`.
             evsi: a result of `evsi`, to include.
             enbs: a result of its `enbs`, to include.
             currency: such as "£" or "CHF".
-            effect: what one unit of effect is called.
+            effect_unit: what one unit of effect is called.
             command: the command line that made the result, to show at the end.
         """
         from jaxocba.economics import findings, report  # Matplotlib is slow to import.
 
-        found = findings.Findings(self, price, groups, evsi, enbs, currency, effect)
+        found = findings.Findings(self, price, groups, evsi, enbs, currency, effect_unit)
         report.write_html(found, path, command)
 
-    def _too_close(self, price: int) -> list[str]:
-        """The options whose expected net benefit is not significantly below the highest."""
-        benefits = self._bootstrap.net_benefits(price)
-        loss = self._mean(benefits[self.best[price]] - benefits)
-        return [self.options[j] for j in np.flatnonzero(loss.interval[:, 0] < 0)]
+    def _incremental(self) -> Estimate:
+        """[options, prices] the expected net benefit less the best option's, from paired draws."""
+        parts = []
+        for price, best in enumerate(self.best):
+            benefits = self._bootstrap.net_benefits(price)
+            parts.append(self._mean(benefits - benefits[best]))
+        return Estimate(*(np.stack(x, axis=1) for x in zip(*parts, strict=True)))
 
     def _mean(self, draws: np.ndarray) -> Estimate:
         """The means of draws [k, N], with their normal intervals."""
@@ -286,9 +293,9 @@ def psa(
         prices: the values of the willingness to pay for a unit of effect.
         options: their names, in the order of the columns. The default is in the columns' names.
         where: the values that choose the rows of a long table, such as {"dr": 0.03}.
-        ignore: the columns of `inputs` that are not inputs, such as a study's summaries.
+        ignore: the columns that are neither inputs nor outcomes, such as a study's summaries.
         confidence: the level of every interval.
-        bootstrap: how many draws of the bootstrap the intervals come from.
+        bootstrap: how many replicates of the bootstrap the intervals come from.
         seed: for the bootstrap, and for simulated studies.
 
     Example:
@@ -300,7 +307,7 @@ def psa(
     given = {"costs": costs, "effects": effects, "net_benefits": net_benefits}
     given = {kind: table for kind, table in given.items() if table is not None}
     if set(given) not in (set(), {"costs", "effects"}, {"net_benefits"}):
-        raise ValueError(f"give costs with effects, or net benefits, not {' and '.join(given)}")
+        raise ValueError("give both costs and effects, or else only net benefits")
     confidence, seed = float(fraction("confidence", confidence)), whole_number("seed", seed, 0)
     bootstrap = whole_number("bootstrap", bootstrap, int(np.ceil(1 / (1 - confidence))))
     ignore = [ignore] if isinstance(ignore, str) else ignore
@@ -319,6 +326,6 @@ def _prices(prices: Any, draws: Samples) -> np.ndarray:
     if prices is None or not 0 < np.size(prices) <= _MOST_PRICES:
         raise ValueError(
             f"costs and effects need from 1 to {_MOST_PRICES} prices, each a willingness to pay "
-            "for a unit of effect"
+            "for a unit of effect: give `prices`, or to the command --price"
         )
     return np.array([trials.amount("a price", x) for x in np.ravel(prices).tolist()])

@@ -44,7 +44,7 @@ def main_effects(inputs: Sequence[np.ndarray]) -> MainEffects:
 def _of_numbers(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The input itself, and cos(pi j t) / j^2, where t is its normal score scaled to [0, 1].
 
-    A ridge penalty on those coefficients is the cubic spline's, the integral of f''(t)^2. Normal
+    A ridge penalty on the cosines' coefficients is the integral of their sum's f''(t)^2. Normal
     scores keep the resolution in the tails, where decisions often change, whatever the skewness.
     """
     ranks = stats.rankdata(x)
@@ -75,7 +75,7 @@ def interactions(main: MainEffects, residuals: np.ndarray) -> np.ndarray:
     (sum c r)^2 / sum (c r)^2, enters if that exceeds the extended BIC's log N + 2 log(candidates).
 
     Args:
-        residuals: [N] those of the additive model, as a share of the outcome's deviation.
+        residuals: [N] those of the additive model, for the standardised outcome.
     """
     rows, factors = len(residuals), main.factors.astype(np.float32)
     parents = list(factors.T)

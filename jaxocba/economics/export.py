@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from scipy import stats
 
 from jaxocba.economics.findings import Findings
 
@@ -25,12 +26,16 @@ def tables(found: Findings) -> dict[str, dict[str, list[Any]]]:
             "option",
             analysis.options,
             **ranged("net_benefit", found.net_benefit),
+            **ranged("incremental", found.incremental),
             probability_cost_effective=found.acceptability,
             is_best=np.arange(len(analysis.options))[:, None] == analysis.best,
         ),
         "evpi": {"price": prices} | {k: x.tolist() for k, x in ranged("evpi", found.evpi).items()},
         "evppi": long(
-            "learned", evppi.names, **ranged("evppi", evppi), rank=evppi.ranking.argsort(axis=0) + 1
+            "learned",
+            evppi.names,
+            **ranged("evppi", evppi),
+            rank=stats.rankdata(-evppi.value, "min", axis=0),
         ),
     }
     if found.icers:

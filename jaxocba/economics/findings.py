@@ -34,23 +34,27 @@ class Findings:
         self.analysis, self.evsi, self.enbs = analysis, evsi, enbs
         self.groups = analysis._groups(groups or {})
         self.currency, self.effect = currency, effect
-        if any(x is not None and x.value.shape[1] != len(analysis.prices) for x in (evsi, enbs)):
-            raise ValueError("evsi and enbs must come from this analysis, with its prices")
+        if evsi is not None and not np.array_equal(evsi._prices, analysis.prices, equal_nan=True):
+            raise ValueError("evsi must come from this analysis, with its prices")
+        if enbs is not None and (evsi is None or enbs.value.shape != evsi.value.shape):
+            raise ValueError("enbs needs the evsi that it came from")
         self.at = analysis._index(price)
         self.best = int(analysis.best[self.at])
         self.net_benefit, self.acceptability = analysis.net_benefit(), analysis.acceptability()
+        self.incremental = analysis._incremental()
         self.evpi, self.evppi = analysis.evpi(), analysis.evppi(groups)
         self.icers = analysis.icers() if analysis._has_costs else []
         self.rows = analysis._samples.outcomes.shape[-1]
         self.level = f"{100 * analysis.confidence:.12g}%"
 
     def money(self, value: float, width: float = 0) -> str:
-        """An amount, to the precision of an interval of this `width`, or of the EVPI's if wider.
+        """An amount, to the precision of an interval of this `width`.
 
-        Without a width, it has all its whole units, and at least four digits.
+        It has at most one decimal more than the EVPI. Without a width, it has all its whole units,
+        and at least four digits.
         """
         if width:
-            places = wording.places(max(width, np.ptp(self.evpi.interval[self.at])))
+            places = wording.places(max(width, np.ptp(self.evpi.interval[self.at]) / 10))
         else:
             places = max(wording.places(abs(value) / 100) or 0, 0)
         return wording.Output(unit=self.currency).amount(wording.rounded(value, places))
@@ -103,12 +107,18 @@ class Findings:
                 f" That of {options[chances.argmax()]} is higher, at {self.chance(chances.max())}, "
                 "but a probability ignores how much is gained or lost."
             )
-        if close := self.analysis._too_close(self.at):
+        if close := [
+            options[j] for j in np.flatnonzero(self.incremental.interval[:, self.at, 1] > 0)
+        ]:
             text += f" There are too few draws to tell it from {', '.join(close)}."
         return text
 
     def information(self) -> str:
         text = f"Removing all uncertainty (the EVPI) is worth {self.ranged(self.evpi)} per person."
+        if self.enbs is not None:
+            people, width = self.enbs.people, np.ptp(self.evpi.interval[self.at])
+            total = self.money(people * self.evpi.value[self.at], people * width)
+            text += f" That is {total} for the population."
         if found := self.worth_learning():
             name, value = self.evppi.names[found[0]], self.ranged(self.evppi, found[0])
             return f"{text} The input with the highest EVPPI is {name}, at {value}."
@@ -119,13 +129,13 @@ class Findings:
         if self.enbs is None:
             return None
         sizes, best = self.enbs.sizes, self.enbs.best_size[self.at]
-        i = int(self.enbs.value[:, self.at].argmax())
-        value = self.ranged(self.enbs, i)
         if not best:
-            return (
-                "No study of the sizes tried is expected to repay its cost. The nearest is that of "
-                f"size {sizes[i]:,}, whose expected net benefit of sampling is {value}."
-            )
+            if self.enbs.interval[:, self.at, 1].max() > 0:
+                return (
+                    "These draws do not show that a study of any size tried would repay its cost."
+                )
+            return "No study of the sizes tried is expected to repay its cost."
+        value = self.ranged(self.enbs, sizes.tolist().index(best))
         text = (
             f"Of the sizes tried, the best for the study is {best:,}. Its expected net benefit of "
             f"sampling is {value}."
@@ -133,6 +143,11 @@ class Findings:
         if len(sizes) > 1 and best in (sizes[0], sizes[-1]):
             text += f" Try {'smaller' if best == sizes[0] else 'larger'} sizes too."
         return text
+
+    def origins(self) -> str:
+        """Which columns were read as the outcomes, so that a wrong guess can be seen."""
+        parts = self.analysis._samples.origins.items()
+        return " ".join(f"The {kind.replace('_', ' ')} are {where}." for kind, where in parts)
 
     def verdict(self, row: Icer) -> str:
         """An option's ICER, or why it has none."""
@@ -150,11 +165,13 @@ class Findings:
         places = wording.places(np.ptp([row.effect for row in self.icers] or [0]) / 100)
         rows = []
         for name in icers or names:
-            j, row = names.index(name), {"option": name}
+            j = names.index(name)
+            row: dict[str, Any] = {"option": name}
             if icers:
                 row["cost"] = self.money(icers[name].cost)
                 row["effect"] = wording.rounded(icers[name].effect, places)
                 row["ICER"] = self.verdict(icers[name])
-            chance = self.chance(self.acceptability[j, self.at])
-            rows.append(row | {"net benefit": self.amount(self.net_benefit, j), "chance": chance})
+            row["net benefit"] = self.money(self.net_benefit.value[j, self.at])
+            row["less the best's"] = self.amount(self.incremental, j)
+            rows.append(row | {"chance": self.chance(self.acceptability[j, self.at])})
         return rows

@@ -21,6 +21,8 @@ class Icer(NamedTuple):
         against: the next cheaper efficient option, or else the one that dominates it or ties.
         icer: the extra cost for each extra unit of effect, over the next cheaper efficient option.
             It is NaN for the cheapest option, and for those that are not efficient.
+        extra_cost: the ICER's numerator, or NaN likewise.
+        extra_effect: its denominator.
     """
 
     option: str
@@ -28,27 +30,35 @@ class Icer(NamedTuple):
     effect: float
     status: str
     against: str | None
-    icer: float
+    icer: float = np.nan
+    extra_cost: float = np.nan
+    extra_effect: float = np.nan
 
 
 def icers(options: Sequence[str], costs: np.ndarray, effects: np.ndarray) -> list[Icer]:
     """The incremental analysis of expected `costs` and `effects` [k], from the cheapest option."""
 
-    def ratio(cheaper: int, dearer: int) -> float:
-        return float((costs[dearer] - costs[cheaper]) / (effects[dearer] - effects[cheaper]))
+    def row(j: int, status: str, against: int | None = None) -> Icer:
+        other = None if against is None else options[against]
+        return Icer(options[j], float(costs[j]), float(effects[j]), status, other)
 
-    order = np.lexsort((-effects, costs)).tolist()
-    verdicts: dict[int, tuple[str, str | None, float]] = {order[0]: (EFFICIENT, None, np.nan)}
-    frontier = order[:1]
-    for j in order[1:]:
+    def efficient(j: int, against: int) -> Icer:
+        cost, effect = float(costs[j] - costs[against]), float(effects[j] - effects[against])
+        found = row(j, EFFICIENT, against)
+        return found._replace(icer=cost / effect, extra_cost=cost, extra_effect=effect)
+
+    first, *rest = np.lexsort((-effects, costs)).tolist()
+    rows, frontier = {first: row(first, EFFICIENT)}, [first]
+    for j in rest:
         last = frontier[-1]
         if effects[j] <= effects[last]:
             is_tied = effects[j] == effects[last] and costs[j] == costs[last]
-            verdicts[j] = TIED if is_tied else DOMINATED, options[last], np.nan
+            rows[j] = row(j, TIED if is_tied else DOMINATED, last)
             continue
         # The ICERs must rise along the frontier.
-        while len(frontier) > 1 and ratio(*frontier[-2:]) > ratio(frontier[-1], j):
-            verdicts[frontier.pop()] = EXTENDED, None, np.nan
-        verdicts[j] = EFFICIENT, options[frontier[-1]], ratio(frontier[-1], j)
+        while len(frontier) > 1 and rows[frontier[-1]].icer > efficient(j, frontier[-1]).icer:
+            passed = frontier.pop()
+            rows[passed] = row(passed, EXTENDED)
+        rows[j] = efficient(j, frontier[-1])
         frontier.append(j)
-    return [Icer(options[j], float(costs[j]), float(effects[j]), *verdicts[j]) for j in order]
+    return list(rows.values())

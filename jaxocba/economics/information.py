@@ -161,14 +161,16 @@ def _no_effect(fits: list[list[Fit]], loadings: np.ndarray) -> np.ndarray:
     """
     p_values = []
     for option in fits:
+        # The outcomes' fits side by side, so that a variance is a quadratic form in coefficients.
         design = np.hstack([block for x in option for block in (x.main, x.products)])
         covariance = np.cov(design, rowvar=False)
         owner = np.repeat(range(len(option)), [x.coefficients.shape[1] for x in option])
         errors = np.hstack([x.coefficients for x in option])
-        errors[1:] -= errors[0]
+        errors[1:] -= errors[0]  # The first row is then g, and the rest are g* - g.
         parts = [errors * (owner == i) for i in range(len(option))]
+        # [m, m, 1 + draws] the covariances over the rows of the outcomes' fits
         moments = np.array([[np.vecdot(a @ covariance, b) for b in parts] for a in parts])
-        variances = np.einsum("pa,abd,pb->dp", loadings, moments, loadings)
+        variances = np.einsum("pa,abd,pb->dp", loadings, moments, loadings)  # [1 + draws, prices]
         p_values.append(_upper_tail(variances[0], variances[1:]))
     return np.minimum(len(fits) * np.min(p_values, axis=0), 1)  # Bonferroni's, over the options
 

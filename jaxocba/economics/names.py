@@ -1,5 +1,6 @@
 """Telling from a column's name which outcome and which option it holds."""
 
+import itertools
 import re
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
@@ -17,11 +18,11 @@ _INCREMENT = re.compile(r"(?i)(inc|incr|incremental|diff|delta|d|net)")
 
 
 class Heading(NamedTuple):
-    """What a name such as "cost_drug" says. Its `form` is the rest, with "*" for the option."""
+    """A name's parts. For "Cost_A" they are "costs", "A", and the pattern "cost_*"."""
 
     outcome: str
     option: str
-    form: str
+    pattern: str
 
 
 def heading(name: str) -> Heading | None:
@@ -44,29 +45,49 @@ def is_increment(name: str) -> bool:
     return name.upper() in ("INB", "INMB") or bool(found and _INCREMENT.fullmatch(found.option))
 
 
-def in_one_table(names: Iterable[str], source: str) -> dict[str, list[str]]:
+def is_derived(name: str) -> bool:
+    """Whether a name is that of a result, such as "inc_cost", "NMB_A" or "ICER"."""
+    found = heading(name)
+    is_benefit = found is not None and found.outcome == NET_BENEFITS and bool(found.option)
+    return is_increment(name) or is_benefit or name.upper() in ("ICER", "NMB")
+
+
+def pairs(names: Iterable[str]) -> list[dict[str, list[str]]]:
+    """For each pattern of costs and each of effects, the columns of the options that have both."""
+    patterns = _by_pattern(names)
+    found = []
+    for costs, effects in itertools.product(patterns[COSTS].values(), patterns[EFFECTS].values()):
+        if both := [option for option in costs if option in effects]:
+            found.append({COSTS: [costs[x] for x in both], EFFECTS: [effects[x] for x in both]})
+    return found
+
+
+def _by_pattern(names: Iterable[str]) -> dict[str, dict[str, dict[str, str]]]:
+    """The names, by outcome, pattern and option."""
+    found: dict[str, dict[str, dict[str, str]]] = {x: defaultdict(dict) for x in _WORDS}
+    for name in names:
+        if (parts := heading(name)) and parts.option:
+            found[parts.outcome][parts.pattern][simplified(parts.option)] = name
+    return found
+
+
+def _readings(names: list[str], least_options: int) -> list[dict[str, list[str]]]:
+    """Each way to take some of the names as costs and effects, or failing that as net benefits."""
+    benefits = [list(x.values()) for x in _by_pattern(names)[NET_BENEFITS].values()]
+    if found := [x for x in pairs(names) if len(x[COSTS]) >= least_options]:
+        return found
+    return [{NET_BENEFITS: x} for x in benefits if len(x) >= least_options]
+
+
+def in_one_table(names: Sequence[str], source: str) -> dict[str, list[str]]:
     """The columns of a wide table that hold costs and effects, or else net benefits.
 
-    Inputs often have names like cost_drug. So columns count only if two options or more have a
-    cost, named in one way, and an effect, named in one way. Two increments count too.
+    Inputs often have names like cost_drug. So at least two options must have both a cost and an
+    effect, each named by one pattern. Failing that, columns such as inc_cost and inc_qaly serve.
     """
-    forms: dict[tuple[str, str], dict[str, str]] = defaultdict(dict)
-    for name in names:
-        if (found := heading(name)) and found.option:
-            forms[found.outcome, found.form][simplified(found.option)] = name
-
-    def of(outcome: str) -> list[dict[str, str]]:
-        return [columns for (kind, _), columns in forms.items() if kind == outcome]
-
-    def is_enough(columns: list[str]) -> bool:
-        return len(columns) > 1 or any(map(is_increment, columns))
-
-    readings = [
-        {COSTS: both, EFFECTS: [effects[x] for x in costs if x in effects]}
-        for costs in of(COSTS)
-        for effects in of(EFFECTS)
-        if is_enough(both := [name for x, name in costs.items() if x in effects])
-    ] or [{NET_BENEFITS: all_} for x in of(NET_BENEFITS) if is_enough(all_ := list(x.values()))]
+    increments = [name for name in names if is_increment(name)]
+    readings = _readings([x for x in names if x not in increments], least_options=2)
+    readings = readings or _readings(increments, least_options=1)
     if len(readings) == 1:
         return readings[0]
     choices = " or ".join(", ".join(next(iter(x.values()))) for x in readings)
@@ -85,7 +106,7 @@ def simplified(name: str) -> str:
 def options(names: Sequence[str]) -> list[str]:
     """The options in the names of one outcome's columns, such as A and B in cost_A and cost_B."""
     found = [heading(name) for name in names]
-    if all(x and x.option for x in found) and len({x.form for x in found if x}) == 1:
+    if all(x and x.option for x in found) and len({x.pattern for x in found if x}) == 1:
         return [x.option for x in found if x]
     return list(names)
 

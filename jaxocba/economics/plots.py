@@ -26,8 +26,9 @@ def plane(found: Findings) -> Figure:
     for j, name in enumerate(analysis.options):
         cloud = effects[j, :_MOST_POINTS], costs[j, :_MOST_POINTS]
         axes.plot(*cloud, ".", color=_colour(j), markersize=3, alpha=0.3, rasterized=True)
+        marker = "osD^"[j // len(_PALETTE) % 4]
         look: dict[str, Any] = {"color": _colour(j), "markeredgecolor": "black", "zorder": 3}
-        axes.plot(effects[j].mean(), costs[j].mean(), "o", label=plain(name, 30), **look)
+        axes.plot(effects[j].mean(), costs[j].mean(), marker, label=plain(name, 30), **look)
     efficient = [analysis.options.index(x.option) for x in found.icers if x.status == EFFICIENT]
     axes.plot(effects[efficient].mean(axis=1), costs[efficient].mean(axis=1), color="black")
     axes.autoscale_view()
@@ -136,7 +137,7 @@ def _line(j: int) -> dict[str, Any]:
 def _with_legend(figure: Figure, axes: Axes) -> Figure:
     """Add the legend, and make room for it."""
     handles, labels = axes.get_legend_handles_labels()
-    columns = 2 if max(map(len, labels)) > 14 else 4
+    columns = min(max(60 // (max(map(len, labels)) + 7), 1), 4)  # About 60 characters fit.
     figure.set_figheight(figure.get_figheight() + 0.2 * (len(labels) // columns))
     figure.legend(handles, labels, loc="outside upper center", ncols=columns, frameon=False)
     return figure

@@ -8,7 +8,7 @@ from scipy import linalg
 from jaxocba.economics.basis import MainEffects, interactions
 
 _ITERATIONS, _TOLERANCE = 100, 0.01  # The tolerance is on each term's degrees of freedom.
-_PENALTIES = 1e-10, 1e6  # the least and the greatest, for each row
+_PENALTIES = 1e-10, 1e6  # A ridge penalty stays between these multiples of N.
 
 
 class Fit(NamedTuple):
@@ -81,7 +81,7 @@ def _ridge(design: np.ndarray, term: np.ndarray, y: np.ndarray) -> _Ridge:
     """Ridge regression, with a penalty for each term that maximises the marginal likelihood.
 
     The iteration is MacKay's (1992), also known as Fellner and Schall's: a term's penalty becomes
-    s^2 * (its effective degrees of freedom) / |its coefficients|^2.
+    s^2 * (its effective degrees of freedom, or edf) / |its coefficients|^2.
     """
     rows, (least, most) = len(y), len(y) * np.array(_PENALTIES)
     gram, moment, identity = design.T @ design, design.T @ y, np.eye(len(term))
@@ -92,11 +92,11 @@ def _ridge(design: np.ndarray, term: np.ndarray, y: np.ndarray) -> _Ridge:
         inverse = linalg.cho_solve(linalg.cho_factor(gram + np.diag(used)), identity)
         coefficients = inverse @ moment
         residuals = y - design @ coefficients
-        freedom = np.bincount(index, 1 - used * np.diag(inverse))
-        variance = residuals @ residuals / max(rows - freedom.sum(), 1)
-        if np.abs(freedom - before).max() < _TOLERANCE:
+        edf = np.bincount(index, 1 - used * np.diag(inverse))
+        variance = residuals @ residuals / max(rows - edf.sum(), 1)
+        if np.abs(edf - before).max() < _TOLERANCE:
             break
         squares = np.maximum(np.bincount(index, coefficients**2), 1e-100)
-        proposed = np.clip(variance * freedom / squares, least, most)
-        penalty, before = np.where(is_smooth, proposed[index], least), freedom
+        proposed = np.clip(variance * edf / squares, least, most)
+        penalty, before = np.where(is_smooth, proposed[index], least), edf
     return _Ridge(coefficients, residuals, used, inverse, variance)

@@ -1,6 +1,7 @@
 """Joining the tables of a PSA: each draw's inputs, and its outcomes for each option."""
 
 import os
+import re
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -23,12 +24,14 @@ class Samples(NamedTuple):
         options: their names.
         outcomes: [m, k, N] the effects and the costs, or only the net benefits.
         others: the columns that were to be ignored, as they were read.
+        origins: where each outcome was found, in words.
     """
 
     inputs: dict[str, np.ndarray]
     options: list[str]
     outcomes: np.ndarray
     others: dict[str, Any]
+    origins: dict[str, str]
 
 
 class _Outcome(NamedTuple):
@@ -46,31 +49,42 @@ def joined(
     ignore: Collection[str],
 ) -> Samples:
     """Read the arguments of `psa`. `given` has its costs and effects, net benefits, or nothing."""
-    main = sheets.read(inputs, "inputs", where)
-    everything = {*main.columns, *main.by_option}
-    if unknown := [name for name in ignore if name not in everything]:
-        raise ValueError(f"{main.source} has no column {unknown[0]!r} to ignore")
-    given = given or _found(main, ignore)
-    outcomes, taken = {}, {*ignore, *where}
-    for kind, source in given.items():
-        if own := _own_columns(source, main, kind):
-            outcomes[kind] = _outcome(main, own)
-            taken.update(own)
+    main = numbered = sheets.read(inputs, "inputs", where)
+    everything, taken = {*main.columns, *main.by_option}, {*ignore, *where}
+    outcomes, origins = {}, {}
+    for kind, source in (given or _found(main, ignore)).items():
+        if columns := _own_columns(source, main, kind):
+            sheet = main
+            taken.update(columns)
         else:
-            sheet = sheets.read(source, kind, where).aligned(main)
+            sheet = sheets.read(source, kind, where).aligned(numbered)
+            numbered = numbered if numbered.numbers else sheet
             everything |= {*sheet.columns, *sheet.by_option}
-            outcomes[kind] = _outcome(sheet, _columns_of(sheet, kind, where))
-    if unknown := [name for name in where if name not in everything]:
-        raise ValueError(f"no table has a column {unknown[0]!r} to choose rows by")
+            columns = _columns_of(sheet, kind, {*where, *ignore})
+        outcomes[kind] = _outcome(sheet, columns)
+        origins[kind] = ", ".join(columns) + ("" if sheet.source == kind else f" in {sheet.source}")
+    if unknown := [name for name in (*ignore, *where) if name not in everything]:
+        raise ValueError(f"no table has a column {unknown[0]!r} to ignore or to choose rows by")
+    if re.search(r"(?i)daly(?!.*avert)", origins.get(EFFECTS, "")):
+        caution("more of an effect is taken to be better, so DALYs must be negated or be averted")
+    others = {name: main.columns[name] for name in ignore if name in main.columns}
+    return Samples(_inputs(main, taken), *_stacked(outcomes, options), others, origins)
+
+
+def _inputs(main: Sheet, taken: Collection[str]) -> dict[str, np.ndarray]:
+    """The columns that are left, but for those that are results."""
     if varying := [name for name in main.by_option if name not in {*taken, *main.columns}]:
         caution(f"{', '.join(varying)} left out, as an input must be the same for every option")
-    found = {
-        name if main.is_named else f"x{name}": sheets.values(x, name, main.source, may_be_text=True)
-        for name, x in main.columns.items()
-        if name not in taken
+    left = [name for name in main.columns if name not in taken]
+    if derived := [name for name in left if names.is_derived(name)]:
+        caution(f"{', '.join(derived)} left out, as results and not inputs. Rename any that is one")
+    return {
+        name if main.is_named else f"x{name}": sheets.values(
+            main.columns[name], name, main.source, may_be_text=True
+        )
+        for name in left
+        if name not in derived
     }
-    others = {name: main.columns[name] for name in ignore if name in main.columns}
-    return Samples(found, *_stacked(outcomes, options), others)
 
 
 def _found(main: Sheet, ignore: Collection[str]) -> dict[str, list[str]]:
@@ -82,13 +96,17 @@ def _found(main: Sheet, ignore: Collection[str]) -> dict[str, list[str]]:
     columns = [name for name in main.columns if name not in ignore]
     found = names.in_one_table(columns, main.source)
     taken = [name for group in found.values() for name in group]
-    forms = {x.form for name in taken if (x := names.heading(name))}
-    alike = [n for n in columns if n not in taken and (x := names.heading(n)) and x.form in forms]
+    left = [name for name in columns if name not in taken and not names.is_derived(name)]
+    patterns = {x.pattern for name in taken if (x := names.heading(name))}
+    paired = {name for pair in names.pairs(left) for group in pair.values() for name in group}
+    alike = [n for n in left if n in paired or ((x := names.heading(n)) and x.pattern in patterns)]
     if alike:
         caution(
-            f"{', '.join(alike)} taken as inputs, not as an option's outcome, since an option "
-            "needs both a cost and an effect. To choose otherwise, name the outcomes' columns"
+            f"{', '.join(alike)} taken as inputs, since an option needs a cost and an effect that "
+            "are named like the others'. If that is wrong, name the outcomes' columns"
         )
+    if names.is_increment(taken[0]):
+        caution(f"only the increments {', '.join(taken)} were found, so there are two options")
     return found
 
 
@@ -109,7 +127,7 @@ def _only(found: list[str], sheet: Sheet, kind: str) -> list[str]:
 
 def _own_columns(source: Any, main: Sheet, kind: str) -> list[str] | None:
     """The columns of the main table that `source` names, or None if it is a table of its own."""
-    known = [*main.by_option] or [*main.columns]
+    known = main.by_option if main.by_option else main.columns
     if isinstance(source, str) and (source in known or not os.path.exists(source)):
         source = [source]
     if not (isinstance(source, list | tuple) and all(isinstance(x, str) for x in source)):
@@ -121,13 +139,11 @@ def _own_columns(source: Any, main: Sheet, kind: str) -> list[str] | None:
     return _only(list(source), main, kind) if main.by_option else list(source)
 
 
-def _columns_of(sheet: Sheet, kind: str, where: Collection[str]) -> list[str]:
+def _columns_of(sheet: Sheet, kind: str, ignore: Collection[str]) -> list[str]:
     """The columns that hold the outcome, in a table of its own."""
     if sheet.by_option:
         return _only(_long(sheet, kind), sheet, kind)
-    if "U*" in sheet.columns:  # BCEA's `sim_table` goes on with the best utility, and the losses.
-        return list(sheet.columns)[: list(sheet.columns).index("U*")]
-    return [name for name in sheet.columns if name not in where]
+    return [name for name in sheet.columns if name not in ignore]
 
 
 def _outcome(sheet: Sheet, columns: list[str]) -> _Outcome:
@@ -160,8 +176,8 @@ def _stacked(
     options = [options] if isinstance(options, str) else list(map(str, options))
     if len(set(options)) != len(labels) or len(options) != len(labels):
         raise ValueError(f"options needs {len(labels)} different names, for {', '.join(labels)}")
-    if set(options) == set(labels):
-        return options, stacked[:, [labels.index(x) for x in options]]
+    if _is_any_moved(options, labels):
+        raise ValueError(f"options must be in the order of the columns: {', '.join(labels)}")
     return options, stacked
 
 
@@ -175,9 +191,14 @@ def _in_order(effects: _Outcome, costs: _Outcome, may_go_by_position: bool) -> l
         return columns
     if (order := names.matched(list(costs.columns), list(effects.columns))) is not None:
         return [columns[j] for j in order]
-    if not may_go_by_position:
-        raise ValueError(
-            f"the options do not match: {both}. If they are in the same order, name them in "
-            "`options`"
-        )
+    is_moved = _is_any_moved(*(names.options(list(x.columns)) for x in (costs, effects)))
+    if is_moved or not may_go_by_position:
+        remedy = "Rename them" if is_moved else "If their order is the same, name them in `options`"
+        raise ValueError(f"the options do not match: {both}. {remedy}")
     return columns
+
+
+def _is_any_moved(first: Sequence[str], second: Sequence[str]) -> bool:
+    """Whether the two lists have some name in different places."""
+    first, second = (list(map(names.simplified, x)) for x in (first, second))
+    return any(a != b and a in second for a, b in zip(first, second, strict=True))

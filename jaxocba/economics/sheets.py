@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+import re
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -13,8 +14,9 @@ from jaxocba.reading import read_table
 
 MOST_ROWS = 200_000
 _MOST_CATEGORIES = 20
+_LEAST_COUNT = 10  # In so many rows, the whole numbers from 0 or 1 are a numbering and not data.
 # The usual names of the columns that number the draws, and that name the options of a long table.
-_DRAW = "sample", "sim", "simulation", "iteration", "iter", "run", "draw", "index", "unnamed: 0"
+_DRAW = "sample", "sim", "simulation", "iteration", "iter", "run", "draw", "index", "id"
 _OPTION = "strategy", "strategy_name", "strategy_names", "option", "intervention", "treatment"
 
 
@@ -54,9 +56,14 @@ class Sheet:
             )
         if self.numbers is None or other.numbers is None or self.numbers == other.numbers:
             return self
+        if _is_count(self.numbers) and _is_count(other.numbers):  # R counts from 1, Python from 0.
+            return self
         place = {number: row for row, number in enumerate(self.numbers)}
         if absent := [number for number in other.numbers if number not in place]:
-            raise ValueError(f"{other.source} has draw {absent[0]}, and {self.source} does not")
+            raise ValueError(
+                f"{other.source} has draw {absent[0]}, and {self.source} does not. To join them "
+                "by position, remove the draws' numbers, row names or index"
+            )
         order = [place[number] for number in other.numbers]
         return dataclasses.replace(
             self,
@@ -83,29 +90,62 @@ def read(table: Any, source: str, where: Mapping[str, Any]) -> Sheet:
             f"{source}: column {short!r} has {lengths[short]:,} rows, but {long!r} has "
             f"{lengths[long]:,}"
         )
-    columns = _selected(columns, where, source)
+    labels = _row_labels(table, columns)
+    columns = _without_sim_table_extras(_selected(columns, where, source))
     rows = len(next(iter(columns.values()), ()))
     draw, option = _find(columns, _DRAW), _find(columns, (*_OPTION, "strategy_id"))
-    numbers = None if draw is None else list(columns[draw])
-    if draw and option and numbers and len(set(numbers)) < rows:
+    if draw and option and len(set(columns[draw])) < rows:
         sheet = _widened(columns, draw, option, source)
     else:
-        if draw and numbers and len(set(numbers)) == rows and not _has_fractions(numbers):
-            del columns[draw]
-        else:
-            numbers = None
-        sheet = Sheet(source, rows, columns, numbers=numbers, is_named=_has_names(table))
+        numbering = [name for name, x in columns.items() if _is_numbering(x, name == draw)]
+        numbers = list(columns[numbering[-1]]) if numbering else labels
+        sheet = Sheet(
+            source,
+            rows,
+            columns={name: x for name, x in columns.items() if name not in numbering},
+            numbers=numbers if len(numbers) == len(set(numbers)) == rows else None,
+            is_named=_has_names(table),
+        )
     if not 2 <= sheet.rows <= MOST_ROWS:
         raise ValueError(f"{source} has {sheet.rows:,} draws, and needs from 2 to {MOST_ROWS:,}")
     return sheet
 
 
-def _has_fractions(values: list[Any]) -> bool:
-    return any(isinstance(x, float | np.floating) and x % 1 != 0 for x in values)
+def _row_labels(table: Any, columns: Mapping[str, Any]) -> list[Any]:
+    """The index of pandas, or a file's row names, or else nothing."""
+    if hasattr(table, "iloc"):
+        return list(table.index)
+    names = getattr(next(iter(columns.values()), None), "row_names", ())
+    return [int(x) if x.isdecimal() else x for x in names]
+
+
+def _is_numbering(column: Any, is_so_named: bool) -> bool:
+    """Whether a column numbers the draws, by its name or because it counts them in some order."""
+    if is_so_named:
+        has_fractions = any(isinstance(x, float | np.floating) and x % 1 != 0 for x in column)
+        return len(set(column)) == len(column) and not has_fractions
+    is_whole = all(isinstance(x, int | np.integer) for x in column)
+    return len(column) >= _LEAST_COUNT and is_whole and _is_count(sorted(column))
+
+
+def _is_count(numbers: list[Any]) -> bool:
+    return any(numbers == list(range(first, first + len(numbers))) for first in (0, 1))
+
+
+def _without_sim_table_extras(columns: dict[str, Any]) -> dict[str, Any]:
+    """BCEA's `sim_table` without what it derives: the columns from U* on, and a row of means."""
+    best = _find(columns, ("u*", "u."))  # R's `data.frame` turns the star into a point.
+    if best is None or "U1" not in columns:
+        return columns
+    kept = {name: columns[name] for name in list(columns)[: list(columns).index(best)]}
+    *draws, last = values(columns["U1"], "U1", "the net benefits")
+    has_means = abs(last - np.mean(draws)) < 1e-3 * np.std(draws)
+    return _rows(kept, list(range(len(draws)))) if has_means else kept
 
 
 def _has_names(table: Any) -> bool:
-    return hasattr(table, "items") or hasattr(table, "columns")
+    """Whether this is a mapping or a data frame, and not an array or a pandas Series."""
+    return isinstance(table, Mapping) or hasattr(table, "columns")
 
 
 def _columns(table: Any, source: str) -> dict[str, Any]:
@@ -199,7 +239,10 @@ def _widened(columns: dict[str, Any], draw: str, option: str, source: str) -> Sh
 
 def values(column: Any, name: str, source: str, may_be_text: bool = False) -> np.ndarray:
     """A column as finite floats, or if it `may_be_text` and has no number, as a few categories."""
-    cells = np.asarray(used(column), dtype=object) if isinstance(column, Recorded) else column
+    try:
+        cells = np.asarray(used(column), dtype=object) if isinstance(column, Recorded) else column
+    except ValueError as error:  # The reader's remedy, to keep the column as text, does not apply.
+        raise ValueError(re.sub(r",? or keep .*", "", str(error))) from None
     place = f"{source}, column {name!r}"
     if cells.dtype.kind == "O":
         numbers = [_number(x) for x in cells]
@@ -214,7 +257,8 @@ def values(column: Any, name: str, source: str, may_be_text: bool = False) -> np
             return cells.astype(str)
         if words:
             raise ValueError(
-                f"{place} has {cells[words[0]]!r} in draw {words[0] + 1}: not a number"
+                f"{place} has {cells[words[0]]!r} in draw {words[0] + 1}, among numbers. Correct "
+                "it, or write every category as a word"
             )
         cells = np.array(numbers)
     if cells.dtype.kind not in "biuf":
@@ -237,8 +281,10 @@ def _require_finite(numbers: np.ndarray, place: str) -> np.ndarray:
         raise ValueError(
             f"{place} is missing in {len(missing):,} of the draws, first in draw {missing[0] + 1}. "
             "Leaving out failed draws can bias the answer, so mend them, or remove them from every "
-            "table"
+            "table. If the column is not needed, name it in `ignore`"
         )
     if len(huge := np.flatnonzero(np.abs(numbers) > LARGEST_OUTPUT)):
-        raise ValueError(f"{place} is {numbers[huge[0]]} in draw {huge[0] + 1}, which is too large")
+        raise ValueError(
+            f"{place} is {numbers[huge[0]]} in draw {huge[0] + 1}, which is out of range"
+        )
     return numbers

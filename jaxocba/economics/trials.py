@@ -20,7 +20,8 @@ class ENBS(NamedTuple):
         sizes: [sizes] those of the `EVSI`.
         value: [sizes, prices].
         interval: [sizes, prices, 2].
-        best_size: [prices] the size with the highest value, or 0 if no study pays.
+        best_size: [prices] the size with the highest value, or 0 if no study pays. A size counts
+            only if its EVSI's interval is above 0, since noise alone gives a positive estimate.
         probability_best: [sizes, prices] the share of the bootstrap's draws in which a size is the
             best. The rest is that of no study.
         cost: [sizes] of the study.
@@ -49,6 +50,7 @@ class EVSI:
     sizes: np.ndarray
     value: np.ndarray
     interval: np.ndarray
+    _prices: np.ndarray = dataclasses.field(repr=False)
     _draws: np.ndarray = dataclasses.field(repr=False)
 
     def enbs(
@@ -69,24 +71,25 @@ class EVSI:
             horizon: the years for which the study's result is of use.
             discount: the yearly rate, such as 0.035.
             fixed_cost: of the study, whatever its size.
-            unit_cost: for each unit of its size, such as a participant.
+            unit_cost: for each unit of its size. If that is per arm, count all the arms.
         """
         people = discounted_people(population, horizon, discount)
         cost = amount("fixed_cost", fixed_cost) + amount("unit_cost", unit_cost) * self.sizes
         draws = people * self._draws - cost[:, None]
         interval = people * self.interval - cost[:, None, None]
-        choices = np.concatenate([[0], self.sizes])
-        best = choices[np.pad(draws, [(0, 0), (1, 0), (0, 0)]).argmax(axis=1)]  # [draws, prices]
+        # [1 + draws, sizes, prices]. No study has the size 0 and the value 0.
+        counted = np.where(self.interval[..., 0] > 0, draws, 0)
+        best = np.where(counted.max(axis=1) > 0, self.sizes[counted.argmax(axis=1)], 0)
         chance = (best[1:, None] == self.sizes[:, None]).mean(axis=0)
         return ENBS(self.sizes, draws[0], interval, best[0], chance, cost, people)
 
 
-def evsi(values: Mapping[int, Value], confidence: float) -> EVSI:
+def evsi(values: Mapping[int, Value], prices: np.ndarray, confidence: float) -> EVSI:
     """The result, from each size's value."""
     sizes = sorted(values)
     draws = np.stack([values[size].draws for size in sizes], axis=1)
     together = Value(draws, np.array([values[size].p_value for size in sizes]))
-    return EVSI(np.array(sizes), *together.estimate(confidence), draws)
+    return EVSI(np.array(sizes), *together.estimate(confidence), prices, draws)
 
 
 def amount(name: str, value: Any) -> float:

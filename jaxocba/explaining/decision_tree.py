@@ -50,7 +50,7 @@ def decision_rule(
     It is a policy tree (Athey and Wager, 2021), grown greedily to minimise the expected regret
     sum_i p_i |m_i,b(i) - m_i,r(i)|, where m has the estimated means, b(i) is scenario i's leading
     decision and r(i) is the rule's. A decision loses the whole range of m if it is not allowed. If
-    the run estimated a probability, it also does so on the worse side of the threshold.
+    the run estimated a probability, a mean on the worse side of the threshold loses that range too.
     With sample means from few runs, the leader looks better than it is, so `regret` is too high.
 
     Args:
@@ -114,7 +114,9 @@ def cost_in_words(rule: DecisionRule, result: Result, output: wording.Output) ->
             f"{wording.threshold(result, output)} is about {risk}, against {best}."
         )
     if rule.violation >= _LEAST_VIOLATION:
-        text += f" In about {rule.violation:.1%} of scenarios its decision is not allowed."
+        text += f" In about {rule.violation:.1%} of scenarios its decision is not allowed"
+        has_none = (usable(result) <= 1 / 2).all(axis=1).any()
+        text += ", counting those in which no decision is." if has_none else "."
     return text
 
 
@@ -125,7 +127,8 @@ def _wins(result: Result) -> np.ndarray:
     wins = np.asarray(sense.wins(margins), float)
     if result._estimator.pools_scenarios:  # The means and their errors are then a posterior's.
         errors = np.asarray(result.standard_errors)
-        wins = np.where(errors > 0, ndtr(margins / np.where(errors > 0, errors, 1)), wins)
+        is_known = (errors > 0) & np.isfinite(errors)
+        wins = np.where(is_known, ndtr(margins / np.where(is_known, errors, 1)), wins)
     return wins * usable(result)
 
 
@@ -145,7 +148,7 @@ def _leaves(known: list[Input], loss: np.ndarray, most: int) -> list[list[Condit
             (split, place)
             for place, leaf in enumerate(leaves)
             for x in known
-            for split in _splits(x, loss, is_seen & rules.holds(leaf, n))
+            for split in _splits(x, loss, is_seen & rules.holds(leaf, n), most - len(leaves))
         ]
         if not splits or max(split.gain for split, _ in splits) <= least_gain:
             break
@@ -155,8 +158,12 @@ def _leaves(known: list[Input], loss: np.ndarray, most: int) -> list[list[Condit
     return leaves
 
 
-def _splits(x: Input, loss: np.ndarray, rows: np.ndarray) -> Iterator[_Split]:
-    """The best split of some `rows` [n] by one input, if it varies among them."""
+def _splits(x: Input, loss: np.ndarray, rows: np.ndarray, room: int) -> Iterator[_Split]:
+    """The best split of some `rows` [n] by one input, if it varies among them.
+
+    A decision may pay only in a band of values, so that neither of its two cuts gains alone. With
+    `room` for two more leaves, the best band's first cut is offered too, at half the band's gain.
+    """
     values, place = np.unique(x.values[rows], return_inverse=True)
     if len(values) < 2:
         return
@@ -168,6 +175,14 @@ def _splits(x: Input, loss: np.ndarray, rows: np.ndarray) -> Iterator[_Split]:
     best = int(after.argmin())
     cut = rules.short_cut(*values[best : best + 2]) if x.ordered else values[best]
     yield _Split(total.min() - after[best], Condition(x, cut, yes=True))
+    if x.ordered and room > 1:
+        # [values, k] what each decision saves over the leaf's own, up to each value
+        saved = (by_value[:, [total.argmin()]] - by_value).cumsum(axis=0)
+        gains = saved - np.minimum.accumulate(saved, axis=0)
+        last, decision = np.unravel_index(gains.argmax(), gains.shape)
+        before = int(saved[: last + 1, decision].argmin())
+        cut = rules.short_cut(*values[before : before + 2])
+        yield _Split(gains.max() / 2, Condition(x, cut, yes=True))
 
 
 def _with(leaf: list[Condition], new: Condition) -> list[Condition]:

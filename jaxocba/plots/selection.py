@@ -37,7 +37,7 @@ def designs(selection: Selection, *, label: str = "output") -> Figure:
             whole_height = axes.get_xaxis_transform()
             axes.vlines(x[part][~is_bounded], 0, 1, colour, ":", transform=whole_height)
     if limit is not None:
-        axes.axhline(limit, label="the limit", **DASHED)
+        axes.axhline(limit, label="the target", **DASHED)
     if not has_costs:
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     if measure is None:

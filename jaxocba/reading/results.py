@@ -27,13 +27,13 @@ def recorded_columns(
     """Return each column as a `Recorded` list. `source` names the file in messages."""
     if delimiter is not None:
         body = _within_header(header, body, cautions)
-    columns, faults = _named_columns(header, body, cautions)
+    columns, faults, row_names = _named_columns(header, body, cautions)
     present = {name: [x for x in cells if not is_missing(x[1])] for name, cells in columns.items()}
     marks = {
         name: unambiguous_marks([cells]) for name, cells in present.items() if name not in text
     }
     all_marks = {mark for found in marks.values() for mark in found}
-    table: dict[str, list[Any]] = {}
+    table: dict[str, Recorded] = {}
     for name, cells in columns.items():
         written = [as_text(cell) for _, cell in cells]
         doubts: Cautions = []
@@ -56,7 +56,9 @@ def recorded_columns(
             table[name] = Recorded(values, written, doubts=[f"{source}: {x}" for x in doubts])
         except ValueError as error:
             table[name] = Recorded(written, written, fault=f"{source}: {error}")
-    return table
+    for column in table.values():
+        column.row_names = row_names
+    return dict(table)
 
 
 def _within_header(header: Line, body: list[Line], cautions: Cautions) -> list[Line]:
@@ -80,23 +82,26 @@ def _within_header(header: Line, body: list[Line], cautions: Cautions) -> list[L
 
 def _named_columns(
     header: Line, body: list[Line], cautions: Cautions
-) -> tuple[dict[str, Cells], dict[str, str]]:
-    """Return each column's cells, and the faults of those whose name is missing or repeated."""
+) -> tuple[dict[str, Cells], dict[str, str], list[str]]:
+    """Return each column's cells, the faults of missing or repeated names, and any row names."""
     width = max(len(line.cells) for line in (header, *body))
     check_area(len(body), width)
     columns: dict[str, Cells] = {}
-    faults = {}
+    faults, row_names = {}, []
     for i in range(width):
         name = as_text(header.at(i))
         cells = [(line.number, line.at(i)) for line in body]
         if not name:
-            if all(x == "" for _, x in cells) or (not columns and skip_row_names(cells, cautions)):
+            if all(x == "" for _, x in cells):
+                continue
+            if not columns and skip_row_names(cells, cautions):
+                row_names = [as_text(cell) for _, cell in cells]
                 continue
             name = f"unnamed column {i + 1}"
             faults[name] = f"column {i + 1} has no name on line {header.number}: name or remove it"
         if columns.setdefault(name, cells) != cells:
             faults[name] = f"two columns are named {name!r} on line {header.number}: rename one"
-    return columns, faults
+    return columns, faults, row_names
 
 
 def _note_points(name: str, cells: Cells, doubts: Cautions) -> None:

@@ -62,7 +62,8 @@ def listing(problem: Problem, result: Result, label: str, first: list[str]) -> L
 
     def rounded_to_error(values: np.ndarray) -> list[float]:
         return [
-            x if d is None else round(x, d) for x, d in zip(values.tolist(), decimals, strict=True)
+            float(f"{x:.7g}") if d is None else round(x, d)
+            for x, d in zip(values.tolist(), decimals, strict=True)
         ]
 
     own = columns.flat(inputs(problem, result))

@@ -1,4 +1,4 @@
-"""Each cell's share of the next stage: its design's doubt, times its share within that design.
+"""Each cell's share of the next stage: its design's share, times its share within that design.
 
 Within a design the formulas are those of `surrogate.acquisition`, with the draws' own frequencies
 in place of normal approximations, so that they allow for the limits.
@@ -23,10 +23,10 @@ def shares(
     alternatives: Alternatives,
     fit: OutputFit,
     thresholds: np.ndarray,
-    doubt: np.ndarray,
+    by_design: np.ndarray,
     exploration: float,
 ) -> np.ndarray:
-    """[n, alternatives] for designs with these `thresholds` and this `doubt`, both [designs]."""
+    """[n, alternatives] from the `thresholds` and the shares `by_design`, both [designs]."""
     data = fit.posterior.data
     useful = np.asarray(data.feasible & ~data.exact)
     useful = useful if useful.any() else np.asarray(data.feasible)
@@ -35,7 +35,7 @@ def shares(
         own = alternatives.columns(design)
         line = fit.standardise(question.sense.orient(threshold))
         within = _within_design(question, fit, own, line, useful[:, own].T)
-        wanted[:, own] = doubt[design] * within.T
+        wanted[:, own] = by_design[design] * within.T
     spread = even(alternatives, useful)
     if not wanted.any():
         return spread
@@ -56,8 +56,8 @@ def _within_design(
 
     if question.measure.is_average:
         return neyman(np.ones(best.shape, bool))
-    wins, contends = best > line, (means > line).mean(axis=0)
-    near = _normalised(weights * wins.std(axis=0) * _normalised(contends, axis=0))
+    wins, cell_wins = best > line, (means > line).mean(axis=0)
+    near = _normalised(weights * wins.std(axis=0) * _normalised(cell_wins, axis=0))
     if not question.measure.is_expectation:
         return near
     return (1 - TAIL_SHARE) * near + TAIL_SHARE * neyman(question.sense.exceeds(wins))

@@ -34,7 +34,7 @@ class Alternatives(NamedTuple):
 
     @classmethod
     def of(cls, problem: Problem, draws: int) -> Self:
-        """Those of a user's problem, of whose means there are to be so many posterior `draws`."""
+        """Those of a user's problem. The number of posterior `draws` limits its size."""
         if problem.paired:
             raise ValueError(
                 "with designs or limits each call is chosen by itself, so they cannot be paired"
@@ -71,7 +71,7 @@ class Alternatives(NamedTuple):
         return slice(*np.searchsorted(self.design, [design, design + 1]))
 
     def by_design(self, table: np.ndarray, fill: Any) -> np.ndarray:
-        """[designs, n, k] from [n, alternatives], with `fill` for the pairs that are none."""
+        """[designs, n, k] from [n, alternatives], with `fill` for the infeasible pairs."""
         found = np.full(self.shape, fill, table.dtype)
         found[self.design, :, self.decision] = table.T
         return found

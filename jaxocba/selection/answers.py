@@ -24,7 +24,7 @@ class BestMeans(NamedTuple):
 
     Attributes:
         draws: [draws, n] from the posterior.
-        bounds: [2, n] a lower and an upper bound that need no model.
+        bounds: [2, n] a lower and an upper Student bound, from each cell alone.
         weights: [draws, n] the scenarios' probabilities.
         scale: what they are standardised by.
     """

@@ -74,7 +74,8 @@ def assess(
         nearest = int(goal.loss(np.array([x.estimate.value for x in found])).argmin())
         focus = nearest if choice.design is None else choice.design
 
-    # An error counts if it crosses a limit, the threshold, or for a mean the scenario's best mean.
+    # The predictive check counts outliers that lie across a line from their prediction. The line
+    # is a limit, or the threshold, or for `Mean` the scenario's best mean.
     if question.measure.is_average:
         lines = np.stack([np.median(x.draws, axis=0) for x in best], axis=1)
     else:

@@ -13,7 +13,7 @@ from jaxocba.core.sense import Sense
 from jaxocba.measures.base import Measure
 
 _ROUNDING = 1e-6  # A measure may miss its limit by this share, so that 10 of 200 meet 0.05.
-_LEAST_DOUBT = 1e-3  # Every design has this much, so that a run with none left samples evenly.
+_LEAST_SHARE = 1e-3  # It is added for every design, so that a settled choice is sampled evenly.
 
 
 class Choice(NamedTuple):
@@ -23,7 +23,7 @@ class Choice(NamedTuple):
         design: the likeliest to be right.
         probability: that it is.
         probabilities: [designs] that each is. Designs that tie are all right.
-        contenders: the fewest that hold a right one at the confidence asked for, `design` first.
+        contenders: a credible set, built greedily from `design`, that holds a right one.
     """
 
     design: int | None
@@ -51,12 +51,18 @@ class Goal:
             raise ValueError("give at_most or at_least, and not both")
         if cost is None and (at_most is not None or at_least is not None):
             raise ValueError("the cheapest design that meets a limit needs each design's cost")
-        return cls(
+        goal = cls(
             _costs(problem, cost),
             _limit("at_most", at_most, measure),
             _limit("at_least", at_least, measure),
             Sense(problem.best),
         )
+        if measure.is_probability and goal.limit is None and np.ptp(goal.cost) > 1:
+            raise ValueError(
+                "without at_most or at_least, the costs are added to a probability, and these "
+                "differ by more than 1: give a limit, or divide them by what the event is worth"
+            )
+        return goal
 
     @property
     def limit(self) -> float | None:
@@ -92,17 +98,17 @@ class Goal:
         chances = right.mean(axis=0)
         return Choice(contenders[0], float(chances[order[0]]), chances[:-1], contenders)
 
-    def doubt(self, values: np.ndarray) -> np.ndarray:
-        """[designs] how much each design's measure bears on the choice.
+    def shares(self, values: np.ndarray) -> np.ndarray:
+        """[designs] each design's share of the next samples, up to a factor.
 
-        With a limit, that is the standard deviation of whether it meets the limit, times the
-        probability that no cheaper design does. Without one, it is that of whether it is right.
+        With a limit it is sd(the design meets the limit) * P(no cheaper design does). Without one
+        it is sd(the design is right).
         """
         if self.limit is None:
-            return self.right(values)[:, :-1].std(axis=0) + _LEAST_DOUBT
+            return self.right(values)[:, :-1].std(axis=0) + _LEAST_SHARE
         meets = self.loss(values) <= 0
         cheapest = np.where(meets, self.cost, np.inf).min(axis=1, keepdims=True)
-        return meets.std(axis=0) * (self.cost <= cheapest).mean(axis=0) + _LEAST_DOUBT
+        return meets.std(axis=0) * (self.cost <= cheapest).mean(axis=0) + _LEAST_SHARE
 
 
 def _costs(problem: Problem, given: Any) -> np.ndarray:

@@ -22,7 +22,6 @@ from jaxocba.hosting.persistence import Persistence, RunDirectory, StoredSample
 from jaxocba.hosting.requests import Request, RequestBuilder
 from jaxocba.hosting.sample_index import Batch
 from jaxocba.hosting.warm_start import warm_start
-from jaxocba.loop.preparing import repeating
 from jaxocba.loop.result import Notes
 from jaxocba.loop.state import Run
 from jaxocba.selection.outcome import Finished
@@ -76,7 +75,7 @@ def run(
     scenarios = None
     if requests.sampler is not None:
         scenarios = np.fromiter(map(requests.sampler, range(task.alternatives.shape[1])), object)
-    settings = repeating(start.run, task.arguments, task.replication)
+    settings = task.noted_settings(start.run)
     notes = Notes(settings, len(stages.samples) - calls.new, calls.pace)
     return Finished(stages, scenarios, notes, discarded=0)
 

@@ -17,7 +17,6 @@ from jaxocba.core.status import SimulationError
 from jaxocba.engines.simulator import Simulator
 from jaxocba.hosting.warm_start import Existing, warm_start
 from jaxocba.loop import capturing
-from jaxocba.loop.preparing import repeating
 from jaxocba.loop.result import Notes
 from jaxocba.selection.outcome import Finished
 from jaxocba.selection.stages import Stages, Task
@@ -48,7 +47,7 @@ def run(task: Task, progress: bool) -> Finished:
             _check(task, due, outputs)
             batch.update(zip(list(batch), outputs.tolist(), strict=True))
             discarded += -len(due) % lanes
-    notes = Notes(settings=repeating(planned, task.arguments, task.replication))
+    notes = Notes(settings=task.noted_settings(planned))
     return Finished(stages, scenarios.drawn(values), notes, discarded)
 
 

@@ -31,7 +31,7 @@ class Selection:
         design: the index of the design that is likeliest to be the right one, or None if it is
             likelier that no design meets the limit.
         probability: that `design` is the right answer.
-        contenders: the fewest answers, from the likeliest, among which the right one lies at the
+        contenders: a credible set of answers, from the likeliest, that holds a right one at the
             run's confidence. If there are several, the runs cannot tell them apart.
         probabilities: [designs] that each is the right one. Designs that tie are all right.
         meets: [designs] the probability that each meets the limit, or None without a limit.
@@ -66,8 +66,11 @@ class Selection:
     @property
     def decided(self) -> bool:
         """Whether `design` is right at the run's confidence, by a model that passed its checks."""
-        diagnostics = self.result.diagnostics
-        return len(self.contenders) == 1 and not (diagnostics and diagnostics.fallback)
+        return len(self.contenders) == 1 and not self._failed_check
+
+    @property
+    def _failed_check(self) -> bool:
+        return bool(self.result.diagnostics and self.result.diagnostics.fallback)
 
     @property
     def calls(self) -> int:
@@ -125,7 +128,9 @@ def result(finished: Finished) -> Result:
     chance = of_design(1.0 if allowed is None else allowed, 0.0)
     is_likely = chance > 1 / 2
     leader = np.where(is_likely, means, -np.inf).argmax(axis=1)
-    likeliest = np.where(np.isnan(means), -1, chance).argmax(axis=1)
+    # Where no decision is likely to be allowed, the likeliest leads, and of those the best.
+    is_likeliest = ~np.isnan(means) & (chance == chance.max(axis=1, keepdims=True))
+    likeliest = np.where(is_likeliest, means, -np.inf).argmax(axis=1)
 
     draws = np.full((len(main.means), k, n), -np.inf, np.float32)
     draws[:, alternatives.decision[own]] = main.means[:, own]

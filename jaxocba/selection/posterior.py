@@ -36,7 +36,7 @@ class OutputFit(NamedTuple):
     Attributes:
         posterior: without its draws of the means.
         means: [draws, alternatives, n] those draws, with -inf where a cell is not feasible.
-        bounds: [2, alternatives, n] a lower and an upper bound on them that need no model.
+        bounds: [2, alternatives, n] a lower and an upper Student bound, from each cell alone.
         weights: [draws, n] the scenarios' probabilities, which vary only if they are sampled.
     """
 
@@ -46,7 +46,7 @@ class OutputFit(NamedTuple):
     weights: np.ndarray
 
     def standardise(self, oriented: Any) -> np.ndarray:
-        """Oriented outputs as the draws have them. Rounded alike, an exact tie stays one."""
+        """Oriented outputs, scaled and rounded as the draws are, so that equal values stay so."""
         scale: Any = self.posterior.data.scale
         return scale.standardise(np.asarray(oriented, scale.unit.dtype)).astype(np.float32)
 
@@ -55,8 +55,8 @@ class JointPosterior(NamedTuple):
     """What the samples say of all the outputs.
 
     Attributes:
-        main: of the output that is asked about. Its `means` are -inf where they are not allowed,
-            and so are its lower bounds where that may be so, and its upper ones where it must.
+        main: of the output that is asked about. Its `means` are -inf where they are not allowed.
+            A lower bound is -inf if the cell may break a limit, and an upper one if it surely does.
         within_limits: [n, alternatives] the probability of being allowed, or None without limits.
         limited: for each limit, the posterior of its output, and its bounds on that one's scale.
     """
@@ -99,7 +99,7 @@ def fit(
     allowed, limited = np.isfinite(main.means), []
     lower, upper = main.bounds
     for place, (low, high) in zip(places, limits.values(), strict=True):
-        # As for the main output, larger is to be better, so that a penalty is a low output.
+        # The surrogate takes larger to be better, and looks for penalties among the low outputs.
         towards = sign if place == 0 else 1 if high is None else -1
         ends = sorted(
             towards * x for x in (-np.inf if low is None else low, np.inf if high is None else high)

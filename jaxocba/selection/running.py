@@ -169,8 +169,27 @@ def _check(finished: Finished) -> None:
         if posterior.data.unknown.any():
             caution(
                 f"the output {name!r} never varied for some decisions, so the interval allows "
-                "anything. If such outputs are exact, say deterministic=True or --deterministic"
+                "anything. If such outputs are exact, say deterministic=True or --deterministic, "
+                "which leaves those that vary as they are, and put no limit exactly on their value"
             )
-    own = task.alternatives.columns(latest.focus)
-    if not latest.posterior.main.posterior.data.size[:, own].any():
-        caution(f"design {latest.focus} was never run, and is only predicted from the others")
+    size, alternatives = latest.posterior.main.posterior.data.size, task.alternatives
+    designs = range(alternatives.shape[0])
+    if unseen := [str(d) for d in designs if not size[:, alternatives.columns(d)].any()]:
+        listed = ", ".join(unseen[:5]) + (", ..." if len(unseen) > 5 else "")
+        caution(f"some designs were never run, and are only predicted from the others: {listed}")
+    if task.goal is not None:
+        _check_direction(task.goal, finished.stages.run.question.measure)
+
+
+def _check_direction(goal: Goal, measure: Measure) -> None:
+    """Give a caution if the question looks like one for the opposite `best`."""
+    larger_is_better = goal.sense.orient(1) > 0
+    if (goal.at_most if larger_is_better else goal.at_least) is not None:
+        given, other = ("at_most", "at_least") if larger_is_better else ("at_least", "at_most")
+        caution(f"with this `best`, {given} rules out the designs that do well. Was {other} meant?")
+    is_upper = measure.level is not None and (measure.is_expectation or measure.level > 1 / 2)
+    if larger_is_better and is_upper:
+        caution(
+            f"the {measure.name} is of the upper tail, which for best='max' has the best "
+            "scenarios. For the worst ones, negate the output and use best='min'"
+        )

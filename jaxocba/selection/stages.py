@@ -22,8 +22,9 @@ from jaxocba.hosting.sample_index import Batch
 from jaxocba.hosting.state import host_settings
 from jaxocba.hosting.warm_start import WarmStart
 from jaxocba.interfaces.question import within_tolerance
-from jaxocba.loop.preparing import prepare
+from jaxocba.loop.preparing import prepare, repeating
 from jaxocba.loop.state import Run
+from jaxocba.policies import SURROGATE
 from jaxocba.selection import acquisition, posterior
 from jaxocba.selection.alternatives import Alternatives
 from jaxocba.selection.assessment import Assessment, assess
@@ -60,6 +61,11 @@ class Task(NamedTuple):
     def prepare(self, problem: Problem, **changes: Any) -> Run:
         """The run of the alternatives' problem."""
         return prepare(problem, **(self.arguments | changes))
+
+    def noted_settings(self, run: Run) -> tuple[tuple[str, Any], ...]:
+        """The settings that reproduce the run, for its result."""
+        policy = SURROGATE if self.settings == Surrogate() else self.settings
+        return repeating(run, self.arguments | {"policy": policy}, self.replication)
 
     def other_outputs(self, output: str | None) -> list[str]:
         """The outputs that the run needs besides the one that it asks about."""
@@ -117,7 +123,7 @@ class Stages:
                     return
             end = next(x for x in ends if x > used)
             cells = in_order(self._allocation(), self.run.question.pairing.k, first=0)
-            # The last stage may be the start of a longer one, whose samples are stored.
+            # A run with a larger budget may have stored more of the last stage's samples.
             lookahead = LARGEST_COUNT if end == ends[-1] else end - used
             batch = self._start.sample_index.fill(itertools.islice(cells, end - used), lookahead)
 
@@ -160,7 +166,7 @@ class Stages:
                 task.alternatives,
                 latest.posterior.main,
                 thresholds=np.array([x.estimate.threshold for x in latest.answers]),
-                doubt=np.ones(1) if task.goal is None else task.goal.doubt(latest.values()),
+                by_design=np.ones(1) if task.goal is None else task.goal.shares(latest.values()),
                 exploration=task.settings.exploration,
             )
         else:

@@ -49,22 +49,22 @@ def choice(problem: Problem, selection: Selection, output: Output) -> str:
         subject = "No design" if selection.decided else "It seems that no design"
         if selection._goal.limit is None:
             return f"{subject} has a decision that meets the limits in enough scenarios."
-        return f"{subject} keeps the {measure(selection, output)} {_limit(selection, output)}."
+        return f"{subject} brings the {measure(selection, output)} to {_limit(selection, output)}."
     name = names(problem)[selection.design]
     return f"Choose {name}." if selection.decided else f"The best choice so far is {name}."
 
 
 def reason(problem: Problem, selection: Selection, output: Output) -> str:
     """Why that is the answer, and how sure it is."""
-    what, sure = (
-        measure(selection, output),
-        f"That is {chance(selection.probability)} certain.",
-    )
+    what = measure(selection, output)
+    sure = f"That is {chance(selection.probability)} certain."
+    if selection._failed_check:
+        sure = "How certain that is cannot be told."
     if selection.design is None:
         return f"{sure} The nearest design is {names(problem)[selection._focus]}."
     if selection._goal.limit is not None:
         return (
-            f"It is the cheapest design that keeps the {what} {_limit(selection, output)}. {sure}"
+            f"It is the cheapest design for which the {what} is {_limit(selection, output)}. {sure}"
         )
     best, net = ("lowest", "plus") if problem.best == "min" else ("highest", "less")
     cost = f" {net} cost" if selection.cost.any() else ""
@@ -76,8 +76,8 @@ def doubt(problem: Problem, selection: Selection) -> str | None:
     if selection.decided:
         return None
     rivals, labels = selection.contenders[1:], names(problem)
-    if not rivals:
-        return "That certainty rests on a model which has failed its check."
+    if selection._failed_check:
+        return "The runs do not bear out the statistical model that this choice rests on."
     named = ["that no design will do" if x is None else labels[x] for x in rivals[:_MOST_NAMED]]
     if len(rivals) > _MOST_NAMED:
         named.append(f"{len(rivals) - _MOST_NAMED} more")
@@ -93,10 +93,13 @@ def chance(probability: float) -> str:
 
 
 def rows(problem: Problem, selection: Selection, output: Output, most: int) -> list[DesignRow]:
-    """The designs by cost. If they are over `most`, those likeliest to be right or nearly so."""
+    """The designs by cost. If they are over `most`, the likeliest and the nearest to the limit."""
     loss, labels = selection._goal.loss(selection.values), names(problem)
     distance = loss if selection._goal.limit is None else np.abs(loss)
     kept = np.lexsort((distance, -selection.probabilities))[:most]
+
+    def shown(probability: float) -> str:
+        return "unknown" if selection._failed_check else chance(probability)
 
     def row(d: int) -> DesignRow:
         low, high = selection.intervals[d]
@@ -111,8 +114,8 @@ def rows(problem: Problem, selection: Selection, output: Output, most: int) -> l
             value=value,
             low=low,
             high=high,
-            meets=None if selection.meets is None else chance(selection.meets[d]),
-            right=chance(selection.probabilities[d]),
+            meets=None if selection.meets is None else shown(selection.meets[d]),
+            right=shown(selection.probabilities[d]),
         )
 
     return [row(d) for d in sorted(kept.tolist(), key=lambda d: (selection.cost[d], d))]
@@ -131,4 +134,4 @@ def _limit(selection: Selection, output: Output) -> str:
     amount = output.amount(wording.in_full(goal.limit))
     if selection.result.measure is None:
         amount = f"{100 * goal.limit:.12g}%"
-    return f"at {amount} or {'more' if goal.at_most is None else 'less'}"
+    return f"{amount} or {'more' if goal.at_most is None else 'less'}"

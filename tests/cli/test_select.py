@@ -48,7 +48,7 @@ def test_a_choice_its_report_and_a_second_question(capsys, tmp_path):
     command = f"{SELECT} --designs designs.csv --cost price --out run"
     text = printed(capsys, command)
     assert text.startswith("Choose capacity = 1, price = 20, name = <b>medium.")
-    assert "exceeds 5.5 at 15% or less" in text
+    assert "exceeds 5.5 is 15% or less" in text
     assert "If load > 4: overtime = 1" in text
     first = (tmp_path / "run/report.html").read_text("utf-8")
     assert "<h1>Choose capacity = 1, price = 20, name = &lt;b&gt;medium.</h1>" in first

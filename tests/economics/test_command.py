@@ -70,7 +70,9 @@ def test_a_new_report_keeps_the_last_and_text_stays_text(capsys):
 )
 def test_faulty_flags(flags, message, capsys):
     assert cli.main(f"{COMMAND} {flags}".split()) == 2
-    assert message in capsys.readouterr().err
+    error = capsys.readouterr().err
+    assert message in error
+    assert "--text" not in error
 
 
 @pytest.mark.parametrize(
@@ -78,6 +80,7 @@ def test_faulty_flags(flags, message, capsys):
     [
         ([], "c.csv has 499 draws, but x.csv has 500"),
         (["NA,1"], "c.csv, column 'standard' is missing in 1 of the draws, first in draw 7"),
+        (["1,£5"], r"'£5'"),
         (["1,"], "c.csv, column 'new' is missing"),
         (["1,#DIV/0!"], "c.csv, column 'new' is missing"),
     ],
@@ -86,4 +89,6 @@ def test_a_faulty_file_is_named(line, message, capsys):
     lines = Path("c.csv").read_text().splitlines()
     Path("c.csv").write_text("\n".join([*lines[:7], *line, *lines[8:]]))
     assert cli.main(COMMAND.split()) == 2
-    assert message in capsys.readouterr().err
+    error = capsys.readouterr().err
+    assert message in error
+    assert "--text" not in error

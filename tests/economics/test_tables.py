@@ -1,6 +1,7 @@
 """The layouts in which a PSA is saved all give the same draws, and faults are named."""
 
 import csv
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -93,6 +94,7 @@ def test_draws_are_joined_by_their_numbers_and_rows_are_chosen():
     assert_read(analysis, NUMBERED)
 
 
+@pytest.mark.filterwarnings("ignore:only the increments")
 def test_increments_and_the_net_benefits_of_bcea():
     analysis = jo.psa(INPUTS | {"inc.costs": COST[:, 0], "inc.effects": EFFECT[:, 0]}, prices=2)
     assert analysis.options == ["comparator", "intervention"]
@@ -106,6 +108,49 @@ def test_a_cost_without_an_effect_is_not_passed_over():
     table = named(np.c_[COST, EFFECT, X], *["cost_A", "cost_B", "qaly_A", "qaly_B", "cost_C", "p"])
     with pytest.warns(UserWarning, match="cost_C taken as inputs"):
         assert "cost_C" in jo.psa(table, prices=1).cautions[0]
+
+
+@pytest.mark.parametrize("as_file", [False, True])
+def test_row_names_and_an_index_join_the_draws(as_file, tmp_path):
+    def saved(frame, name):
+        if as_file:
+            frame.to_csv(tmp_path / name)
+        return tmp_path / name if as_file else frame
+
+    x, costs, effects = map(pd.DataFrame, (INPUTS, named(COST, *"AB"), named(EFFECT, *"AB")))
+    tables = {"costs": saved(costs, "c.csv"), "effects": saved(effects.sort_values("A"), "e.csv")}
+    with warnings.catch_warnings(action="ignore"):
+        assert_read(jo.psa(saved(x, "x.csv"), **tables, prices=1), ["A", "B"])
+        tables = {
+            "costs": saved(costs.drop(1), "c.csv"),
+            "effects": saved(effects.drop(3), "e.csv"),
+        }
+        with pytest.raises(ValueError, match="has draw 3, and"):
+            jo.psa(X[:5], **tables, prices=1)
+
+
+def test_a_count_is_no_option_and_a_row_of_means_is_no_draw():
+    x = np.random.default_rng(1).random((20, 2))
+    table = {"X": range(1, 21)} | named(x, "A", "B")
+    assert jo.psa(x, net_benefits=table).options == ["A", "B"]
+    table = named(np.vstack([x, x.mean(axis=0)])[:, [0, 1, 0, 1]], "U1", "U2", "U.", "OL")
+    assert jo.psa(x, net_benefits=table).options == ["U1", "U2"]
+    with pytest.warns(UserWarning, match="gain over a comparator"):
+        assert len(jo.psa(x, net_benefits=pd.Series(x[:, 0])).options) == 2
+
+
+@pytest.mark.parametrize(
+    ("others", "message"),
+    [
+        ("cost_inc qaly_inc", "cost_inc, qaly_inc left out"),
+        ("INMB NMB_A", "INMB, NMB_A left out"),
+        ("Costs_C QALYs_C", "Costs_C, QALYs_C taken as inputs"),
+    ],
+)
+def test_other_results_in_the_table(others, message):
+    table = named(np.c_[COST, EFFECT, X], *f"cost_A cost_B qaly_A qaly_B {others}".split())
+    with pytest.warns(UserWarning, match=message):
+        assert jo.psa(table, prices=1).options == ["A", "B"]
 
 
 GOOD = {"inputs": INPUTS, "costs": named(COST, "A", "B"), "effects": named(EFFECT, "A", "B")}
@@ -129,16 +174,18 @@ GOOD = {"inputs": INPUTS, "costs": named(COST, "A", "B"), "effects": named(EFFEC
         ({"effects": HESIM_QALYS}, r"differ in dr \(0.0, 0.03\)"),
         ({"effects": HESIM_QALYS, "where": {"dr": 1}}, "dr is never 1"),
         ({"effects": long(EFFECT, "qalys")[1:]}, "no row for draw 6 of 1"),
-        ({"inputs": {"sim": range(6)}, "effects": long(X, "qalys")}, "inputs has draw 0"),
+        ({"inputs": {"sim": range(2, 8)}, "effects": long(X, "qalys")}, "inputs has draw 7"),
         ({"where": {"dr": 0}}, "no table has a column 'dr'"),
         ({"costs": "absent.csv"}, "neither a file nor a column"),
-        ({"costs": None}, "give costs with effects"),
+        ({"costs": None}, "give both costs and effects"),
         ({"costs": None, "effects": None}, "which columns are the options' outcomes is unclear"),
         ({"costs": None, "effects": None, "net_benefits": COST}, "already have their price"),
         ({"prices": None}, "need from 1 to 1001 prices"),
         ({"prices": [1, np.nan]}, "a price must be finite"),
         ({"options": ["A", "A"]}, "2 different names"),
-        ({"ignore": ["q"]}, "no column 'q' to ignore"),
+        ({"options": ["B", "other"]}, "in the order of the columns: A, B"),
+        ({"effects": named(EFFECT, "B", "C"), "options": ["A", "B"]}, "do not match.*Rename"),
+        ({"ignore": ["q"]}, "no table has a column 'q'"),
     ],
 )
 def test_a_fault_is_named(changes, message):

@@ -168,6 +168,14 @@ def test_summaries_as_columns_and_the_best_size():
         evsi.enbs(population=100, horizon=3, discount=3.5)
 
 
+def test_a_study_of_noise_is_not_recommended_when_the_options_tie():
+    gain = np.random.default_rng(9).normal(size=1000)
+    evsi = of_gain({"x": gain}, gain - gain.mean()).evsi(lambda rng, x, n: rng.normal(), [1, 2])
+    enbs = evsi.enbs(population=1e6, horizon=10, discount=0)
+    assert enbs.value.min() > 0
+    assert (enbs.best_size.tolist(), enbs.probability_best.sum()) == ([0], 0)
+
+
 @pytest.mark.parametrize(
     ("study", "error", "message"),
     [
@@ -187,5 +195,5 @@ def test_a_faulty_study(published, study, error, message):
 
 @pytest.mark.parametrize("groups", [{"g": ["Pc", "pse"]}, {"Pc": ["OR"]}, {"g": []}])
 def test_a_faulty_group(published, groups):
-    with pytest.raises(ValueError, match=r"unknown input 'pse'|needs some inputs, and a name"):
+    with pytest.raises(ValueError, match=r"unknown input 'pse'|a name of its own|has no inputs"):
         published.evppi(groups)

@@ -47,6 +47,6 @@ def test_without_a_limit_the_cost_counts_against_the_measure(best, design):
 
 
 def test_doubt_goes_to_designs_that_could_change_the_choice():
-    sure, unsure, dearer = goal(at_most=0.05).doubt(DRAWS)
+    sure, unsure, dearer = goal(at_most=0.05).shares(DRAWS)
     assert unsure - sure == pytest.approx(np.sqrt(0.6 * 0.4))
     assert dearer - sure == pytest.approx(0.4 * np.sqrt(0.9 * 0.1))

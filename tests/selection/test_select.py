@@ -44,6 +44,11 @@ def test_each_decisions_own_risk_and_a_rule(found):
     assert (rule.regret, rule.violation) == (0, 0)
 
 
+def test_a_limit_in_the_unusual_direction_gets_a_caution():
+    with pytest.warns(UserWarning, match="at_least rules out the designs that do well"):
+        assert select(problem(), at_most=None, at_least=0.2).design == 0
+
+
 def test_it_stops_once_it_is_sure():
     found = select(problem(), budget=100_000, stop_at=0.9)
     assert (found.design, found.calls < 500, found.probability >= 0.9) == (1, True, True)
@@ -149,6 +154,7 @@ def test_a_failure_shows_the_design():
         (lambda: select(problem(), cost=[1, np.nan, 2]), "design 1 is not finite"),
         (lambda: select(problem(), at_most=5), "is a probability, such as 0.05"),
         (lambda: select(problem(), at_least=0.5), "not both"),
+        (lambda: select(problem(), at_most=None), "costs are added to a probability"),
         (lambda: select(problem(), stop_at=95), "stop_at"),
         (lambda: select(problem(), policy="ocba-2s"), "only the policy 'surrogate'"),
         (lambda: select(problem(), measure=jo.ValueOfInformation()), "VaR, CVaR or Mean"),

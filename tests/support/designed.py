@@ -1,4 +1,7 @@
-"""Problems with designs, whose true means are known. All but `capacity` are held out."""
+"""Problems with designs, whose true means are known. All but `capacity` are held out.
+
+`plateau` was made to show a failure.
+"""
 
 import itertools
 from typing import Any, NamedTuple
@@ -171,6 +174,23 @@ def call_centre():
     limits = {"lost": (None, 0.1)}
     problem = jo.Problem(_calls, scenarios, decisions, 150.0, "min", designs=designs, limits=limits)
     return Case(problem, {"cost": 100 * designs, "at_most": 0.1}, (best > 150).mean(axis=1))
+
+
+def _bakery_profit(capacity, demand, staff):
+    return 5 * jnp.minimum(demand, capacity + 4 * staff) - 9 * staff
+
+
+def _bakery(key, *row):
+    return _bakery_profit(*row) + 8 * jax.random.normal(key)
+
+
+def plateau():
+    """A bakery whose right capacity caps the profit at 161 in most scenarios, and needs 160."""
+    designs, decisions = np.array([20.0, 30, 36, 60]), np.arange(2.0)
+    scenarios = _rows({"demand": (20, 65)}, 32)[:, 0]
+    truth = (table(_bakery_profit, designs, scenarios, decisions).max(axis=2) > 160).mean(axis=1)
+    problem = jo.Problem(_bakery, scenarios, decisions, 160.0, "max", designs=designs)
+    return Case(problem, {"cost": designs, "at_least": 0.65}, truth)
 
 
 def _ward(key, extra, scenario, added):
