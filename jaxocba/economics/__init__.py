@@ -4,7 +4,7 @@ A PSA has N independent draws of a model's inputs, with the costs and effects of
 The net benefit at a willingness to pay, or *price*, is price * effect - cost.
 
 - `analysis`: `psa`, and the object that it returns.
-- `sheets`, `names` and `samples`: from users' tables to arrays.
+- `sheets`, `cells`, `names` and `samples`: from users' tables to arrays.
 - `frontier`: ICERs and dominance.
 - `basis` and `regression`: the expected net benefit, given some inputs.
 - `information`: the value of learning those inputs, with its bootstrap interval.

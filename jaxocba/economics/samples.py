@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxocba.core.cautions import caution
-from jaxocba.economics import names, sheets
+from jaxocba.economics import cells, names, sheets
 from jaxocba.economics.names import COSTS, EFFECTS, NET_BENEFITS
 from jaxocba.economics.sheets import Sheet
 
@@ -79,7 +79,7 @@ def _inputs(main: Sheet, taken: Collection[str]) -> dict[str, np.ndarray]:
     if derived := [name for name in left if names.is_derived(name)]:
         caution(f"{', '.join(derived)} left out, as results and not inputs. Rename any that is one")
     return {
-        name if main.is_named else f"x{name}": sheets.values(
+        name if main.is_named else f"x{name}": cells.values(
             main.columns[name], name, main.source, may_be_text=True
         )
         for name in left
@@ -149,8 +149,8 @@ def _columns_of(sheet: Sheet, kind: str, ignore: Collection[str]) -> list[str]:
 def _outcome(sheet: Sheet, columns: list[str]) -> _Outcome:
     if sheet.by_option:
         parts = sheet.by_option[columns[0]].items()
-        return _Outcome({j: sheets.values(x, columns[0], sheet.source) for j, x in parts}, True)
-    found = {name: sheets.values(sheet.columns[name], name, sheet.source) for name in columns}
+        return _Outcome({j: cells.values(x, columns[0], sheet.source) for j, x in parts}, True)
+    found = {name: cells.values(sheet.columns[name], name, sheet.source) for name in columns}
     return _Outcome(found, sheet.is_named)
 
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxocba.core.status import SimulationError
-from jaxocba.economics import sheets
+from jaxocba.economics import cells
 from jaxocba.economics.information import MOST_IN_GROUP, Value
 from jaxocba.hosting.host import Host
 
@@ -148,4 +148,4 @@ def summary_values(column: Any, name: str, source: str) -> np.ndarray:
     """One summary of a study, checked as an input is."""
     if isinstance(column, np.ndarray) and column.dtype.kind == "U":
         column = column.astype(object)
-    return sheets.values(column, name, source, may_be_text=True)
+    return cells.values(column, name, source, may_be_text=True)
