@@ -70,7 +70,10 @@ def explained(result, scenarios, exceeds, **options):
     n = len(exceeds)
     problem = jo.Problem(jo.host(), scenarios, range(K), 0.0, **options)
     cells = {name: np.ones((n, K)) for name in ("counts", "means", "standard_errors")}
-    changed = dataclasses.replace(result, exceeds=exceeds, leader=np.zeros(n, int), **cells)
+    settled = result._intervals()._replace(settled=np.ones((2, n), bool))
+    changed = dataclasses.replace(
+        result, exceeds=exceeds, leader=np.zeros(n, int), _running_intervals=settled, **cells
+    )
     return jo.drivers(problem, changed)
 
 
@@ -84,6 +87,7 @@ def test_drivers_pass_over_decoys_and_correlated_columns(result, name):
     np.testing.assert_array_equal(found.inside, inside)
     assert found.precision == pytest.approx(exceeds[inside].mean())
     assert found.recall == pytest.approx(inside[exceeds].mean())
+    assert found.precision_range == pytest.approx((found.precision,) * 2)
     assert found.precision > 0.85
     assert found.recall > (0.4 if name == "two corners" else 0.97)
 

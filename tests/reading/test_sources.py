@@ -234,6 +234,8 @@ def test_each_table_of_the_command_has_its_own_names(tmp_path):
     parser = argparse.ArgumentParser()
     parser.set_defaults(scenarios=str(tmp_path / "s"), decisions=str(tmp_path / "d"))
     table_files.add_options(parser.add_argument)
+    for kind in ("scenario", "decision"):
+        table_files.add_ranges(parser.add_argument, kind)
     for names in (["x", "y"], ["x,y"]):
         args = parser.parse_args(["--scenario-names", *names, "--decision-names", "beds"])
         assert table_files.read(args) == (SAMPLES, {"beds": [4, 5]})
