@@ -14,7 +14,7 @@ _WORDS = {
 }
 _LETTERS = {"c": COSTS, "e": EFFECTS}  # as in BCEA's c.1 and e.1
 _BREAK = r"(?:[\W_]+|(?=\d)|(?<=[a-z])(?=[A-Z]))"
-_INCREMENT = re.compile(r"(?i)(inc|incr|incremental|diff|delta|d|net)")
+_INCREMENT = re.compile(r"(?i)(inc|incr|incremental|diff|delta)")
 
 
 class Heading(NamedTuple):

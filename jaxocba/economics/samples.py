@@ -51,10 +51,10 @@ def joined(
     """Read the arguments of `psa`. `given` has its costs and effects, net benefits, or nothing."""
     main = numbered = sheets.read(inputs, "inputs", where)
     everything, taken = {*main.columns, *main.by_option}, {*ignore, *where}
-    outcomes, origins = {}, {}
+    outcomes, origins, has_results = {}, {}, False
     for kind, source in (given or _found(main, ignore)).items():
         if columns := _own_columns(source, main, kind):
-            sheet = main
+            sheet, has_results = main, True
             taken.update(columns)
         else:
             sheet = sheets.read(source, kind, where).aligned(numbered)
@@ -68,15 +68,15 @@ def joined(
     if re.search(r"(?i)daly(?!.*avert)", origins.get(EFFECTS, "")):
         caution("more of an effect is taken to be better, so DALYs must be negated or be averted")
     others = {name: main.columns[name] for name in ignore if name in main.columns}
-    return Samples(_inputs(main, taken), *_stacked(outcomes, options), others, origins)
+    return Samples(_inputs(main, taken, has_results), *_stacked(outcomes, options), others, origins)
 
 
-def _inputs(main: Sheet, taken: Collection[str]) -> dict[str, np.ndarray]:
-    """The columns that are left, but for those that are results."""
+def _inputs(main: Sheet, taken: Collection[str], has_results: bool) -> dict[str, np.ndarray]:
+    """The columns that are left. If the table `has_results`, any named like one are dropped."""
     if varying := [name for name in main.by_option if name not in {*taken, *main.columns}]:
         caution(f"{', '.join(varying)} left out, as an input must be the same for every option")
     left = [name for name in main.columns if name not in taken]
-    if derived := [name for name in left if names.is_derived(name)]:
+    if derived := [name for name in left if has_results and names.is_derived(name)]:
         caution(f"{', '.join(derived)} left out, as results and not inputs. Rename any that is one")
     return {
         name if main.is_named else f"x{name}": cells.values(

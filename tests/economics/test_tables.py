@@ -153,6 +153,12 @@ def test_other_results_in_the_table(others, message):
         assert jo.psa(table, prices=1).options == ["A", "B"]
 
 
+def test_names_that_only_look_like_increments():
+    table = {f"{kind}_{option}": X[:, 0] for kind in ("cost", "qaly") for option in "ABCDE"}
+    assert jo.psa(table, prices=1).options == list("ABCDE")
+    assert list(jo.psa({"delta_eff": X[:, 0]}, net_benefits=COST).inputs) == ["delta_eff"]
+
+
 GOOD = {"inputs": INPUTS, "costs": named(COST, "A", "B"), "effects": named(EFFECT, "A", "B")}
 
 
