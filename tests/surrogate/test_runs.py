@@ -31,7 +31,10 @@ def test_it_answers_from_fewer_samples_than_cells(tmp_path):
     assert (result.misfit, result.converged, result.budgets[-1]) == (1, None, 601)
     # It knows cells that it has never sampled, and how well.
     unseen = np.asarray(result.counts) == 0
-    z = ((result.means - MEANS) / result.standard_errors)[unseen]
+    # One run's errors are correlated, so several runs are pooled.
+    z = np.concatenate(
+        [((x.means - MEANS) / x.standard_errors)[x.counts == 0] for x in (result, *others)]
+    )
     assert unseen.mean() > 0.5
     assert np.sqrt(np.mean((result.means - MEANS)[unseen] ** 2)) < 0.4
     assert np.mean(np.abs(z) < 2) > 0.85
