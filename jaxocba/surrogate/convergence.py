@@ -21,7 +21,9 @@ def effective_sample_size(chains: Array) -> Array:
     length, (_, overall) = halves.shape[1], _variances(halves)
     lags, times = jnp.arange(length)[:, None], jnp.arange(length)
     steps = halves[:, jnp.minimum(times + lags, length - 1)] - halves[:, None]
-    variogram = jnp.mean(steps**2, axis=(0, 2), where=times + lags < length)
+    # `jnp.mean(where=)` would sum a broadcast mask, which jaxlib 0.10.2 can get wrong on a CPU.
+    squares = jnp.where(times + lags < length, steps**2, 0).sum(axis=(0, 2))
+    variogram = squares / (len(halves) * (length - times)).astype(squares.dtype)
     pairs = (1 - ratio(variogram, 2 * overall)).reshape(-1, 2).sum(axis=1)
     time = 2 * jnp.sum(pairs, where=jnp.cumsum(pairs < 0) == 0) - 1
     return chains.size / jnp.where(overall > 0, jnp.maximum(time, 1), 1)

@@ -73,7 +73,8 @@ def test_the_effective_sample_size_of_an_autoregression(correlation):
         [1], [1, -correlation], np.random.default_rng(0).normal(size=(16, 1000))
     )
     expected = chains.size * (1 - correlation) / (1 + correlation)
-    assert jax.jit(convergence.effective_sample_size)(chains) == pytest.approx(expected, rel=0.2)
+    sizes = [jax.jit(convergence.effective_sample_size)(chains) for _ in range(10)]
+    np.testing.assert_allclose(sizes, expected, rtol=0.2)  # repeated, to show any race in XLA
     assert jax.jit(convergence.r_hat)(chains) == pytest.approx(1, abs=0.02)
 
 
