@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxocba import tables, wording
-from jaxocba.cli import options, reports, table_files
-from jaxocba.cli.named import Named
+from jaxocba.cli import model, options, reports, table_files
 from jaxocba.core import activity
 from jaxocba.economics import export, trials
 from jaxocba.economics.analysis import PSA, psa
@@ -132,9 +131,9 @@ def _study(args: argparse.Namespace) -> Any:
         if wrong := [size for size in columns if not size.isdecimal()]:
             raise ValueError(f"--summary begins with the study's size, not {wrong[0]!r}")
         return {int(size): names for size, names in columns.items()}
-    if args.summary or args.sizes is None or ":" not in (args.study or ""):
+    if args.summary or args.sizes is None or args.study is None:
         raise ValueError("give --study FILE.py:NAME with --sizes, or else --summary")
-    return Named(*args.study.rsplit(":", 1))
+    return model.function(args.study, "study", flag="--study ")
 
 
 def _enbs_arguments(args: argparse.Namespace) -> dict[str, float]:
@@ -175,7 +174,7 @@ def _cell(value: Any) -> Any:
 def _text(found: Findings) -> str:
     rows = found.options()
     for row in rows:
-        row["less the best's"] = "{} ({} to {})".format(*row["less the best's"])
+        row["incremental net benefit"] = "{} ({} to {})".format(*row["incremental net benefit"])
         row["cost-effective"] = row.pop("chance")
     parts = [f"{found.decision()} {found.certainty()}", tables.text(rows), found.information()]
     if ranked := found.ranked():

@@ -1,7 +1,7 @@
 """`psa`, and the questions that its result answers."""
 
 import os
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -92,8 +92,7 @@ class PSA:
 
     def net_benefit(self) -> Estimate:
         """[options, prices] the expected net benefit, with its normal interval."""
-        parts = [self._mean(self._bootstrap.net_benefits(i)) for i in range(len(self.prices))]
-        return Estimate(*(np.stack(x, axis=1) for x in zip(*parts, strict=True)))
+        return self._means(map(self._bootstrap.net_benefits, range(len(self.prices))))
 
     def icers(self) -> list[Icer]:
         """The options from the cheapest, each with its ICER or with how it is dominated."""
@@ -184,10 +183,8 @@ class PSA:
 
     def _summaries(self, given: Any) -> list[np.ndarray]:
         """The summaries of a study of one size, each [N]."""
-        given, known = (
-            [given] if isinstance(given, str) else given,
-            self._samples.others | self.inputs,
-        )
+        given = [given] if isinstance(given, str) else given
+        known = self._samples.others | self.inputs
         if isinstance(given, list | tuple) and all(isinstance(x, str) for x in given):
             columns = {name: known[one_of("column", name, known)] for name in given}
         else:
@@ -242,17 +239,15 @@ class PSA:
 
     def _incremental(self) -> Estimate:
         """[options, prices] the expected net benefit less the best option's, from paired draws."""
-        parts = []
-        for price, best in enumerate(self.best):
-            benefits = self._bootstrap.net_benefits(price)
-            parts.append(self._mean(benefits - benefits[best]))
-        return Estimate(*(np.stack(x, axis=1) for x in zip(*parts, strict=True)))
+        benefits = map(self._bootstrap.net_benefits, range(len(self.prices)))
+        return self._means(x - x[best] for x, best in zip(benefits, self.best, strict=True))
 
-    def _mean(self, draws: np.ndarray) -> Estimate:
-        """The means of draws [k, N], with their normal intervals."""
-        mean, error = draws.mean(axis=1), draws.std(axis=1, ddof=1) / np.sqrt(draws.shape[1])
+    def _means(self, by_price: Iterable[np.ndarray]) -> Estimate:
+        """[k, prices] the means of each price's draws [k, N], with their normal intervals."""
+        parts = [[x.mean(axis=1), x.std(axis=1, ddof=1) / np.sqrt(x.shape[1])] for x in by_price]
+        mean, error = np.stack(parts, axis=-1)
         half_width = special.ndtri((1 + self.confidence) / 2) * error
-        return Estimate(mean, np.column_stack([mean - half_width, mean + half_width]))
+        return Estimate(mean, np.stack([mean - half_width, mean + half_width], axis=-1))
 
     def _index(self, price: float | None) -> int:
         """The index of a price. The default is the median, or the next above it."""

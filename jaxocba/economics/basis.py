@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special, stats
+from scipy import special
 
 COSINES = 20  # in each input's smooth term
 FACTORS = 4  # of those cosines may also enter an interaction
@@ -47,7 +47,9 @@ def _of_numbers(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     A ridge penalty on the cosines' coefficients is the integral of their sum's f''(t)^2. Normal
     scores keep the resolution in the tails, where decisions often change, whatever the skewness.
     """
-    ranks = stats.rankdata(x)
+    from scipy.stats import rankdata  # slow to import
+
+    ranks = rankdata(x)
     score = special.ndtri((ranks - 1 / 2) / len(x))
     t = (score - score.min()) / np.ptp(score)
     j = np.arange(1, min(COSINES, len(np.unique(ranks)) - 1) + 1)

@@ -3,13 +3,14 @@
 from typing import Any
 
 import numpy as np
-from scipy import stats
 
 from jaxocba.economics.findings import Findings
 
 
 def tables(found: Findings) -> dict[str, dict[str, list[Any]]]:
     """Each table's columns. None stands where a value does not apply."""
+    from scipy import stats  # slow to import
+
     analysis, evppi = found.analysis, found.evppi
     prices = [None if np.isnan(x) else x for x in analysis.prices.tolist()]
 

@@ -172,6 +172,6 @@ class Findings:
                 row["effect"] = wording.rounded(icers[name].effect, places)
                 row["ICER"] = self.verdict(icers[name])
             row["net benefit"] = self.money(self.net_benefit.value[j, self.at])
-            row["less the best's"] = self.amount(self.incremental, j)
+            row["incremental net benefit"] = self.amount(self.incremental, j)
             rows.append(row | {"chance": self.chance(self.acceptability[j, self.at])})
         return rows

@@ -232,7 +232,8 @@ def test_the_library_stores_nothing_after_a_command(root, capfd):
 def test_importing_changes_no_setting_and_leaves_the_heavy_libraries_out():
     code = "import jax, sys; before = dict(jax.config.values); import jaxocba.cli;"
     code += "assert before.items() <= jax.config.values.items();"
-    code += "assert not {'matplotlib', 'sklearn', 'jinja2', 'pandas'} & sys.modules.keys()"
+    code += "heavy = {'matplotlib', 'sklearn', 'jinja2', 'pandas', 'scipy.stats'};"
+    code += "assert not heavy & sys.modules.keys()"
     subprocess.run([sys.executable, "-c", code], check=True)
 
 
